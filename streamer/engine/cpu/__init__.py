@@ -1,0 +1,1 @@
+"""The CPU engine: SIMD kernels in native/, driven from engine.py."""

@@ -1,0 +1,95 @@
+"""Decides how many threads work on what, and hands the work to the native trainer."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from streamer.engine.cpu import _native
+from streamer.engine.interface import Engine, lock_free_workers
+from streamer.engine.ring import RING_SIZE, Ring
+from streamer.engine.rows import Shape
+from streamer.engine.rule import Rule
+from streamer.errors import InputError
+from streamer.ratings import EVENT, Array, Band, Grid, Side, as_bytes, balanced_cuts
+
+_EVENTS_PER_THREAD = 2048  # Fewer than this do not pay for starting a thread.
+_ROW_RATINGS = 1 << 18  # In a row of the grid: enough to reuse each column while it is cached.
+_LEAST_ROWS = 16  # With fewer, the order of the blocks is not random enough.
+
+
+class CpuEngine(Engine):
+    name = "cpu"
+
+    def __init__(self, shape: Shape, threads: int, simd: str | None = None, seed: int = 0) -> None:
+        available = _native.instruction_sets()
+        simd = simd or available[0]
+        if simd not in available:
+            raise InputError(
+                f"This processor has no {simd}. Pass --simd {' or '.join(available)}, or none."
+            )
+        self.shape = shape
+        self.description = f"cpu ({simd}, {threads} thread{'s' * (threads > 1)})"
+        self.ring = Ring(np.zeros(RING_SIZE, EVENT), seed)
+        self._threads = threads
+        self._trainer = _native.Trainer(simd, shape.half, shape.width)
+        self._predictions = np.empty(RING_SIZE, np.float32)
+        self._squared_error = 0.0
+
+    def read(self, side: Side, rows: Array) -> Array:
+        values = np.empty(len(rows), self.shape.dtype)
+        self._trainer.read(side, rows, as_bytes(values))
+        return values
+
+    def write(self, side: Side, rows: Array, values: Array) -> None:
+        self._trainer.write(side, rows, as_bytes(values))
+
+    def learn(self, events: Array, rule: Rule, predictions: Array | None = None) -> None:
+        done = 0
+        while done < len(events):
+            slots = self.ring.push(events[done:])
+            fresh, expected = self.ring.slots[slots], self._predictions[slots]
+            workers = self._workers(fresh["user"], fresh["item"])
+            self._squared_error += self._trainer.learn(
+                as_bytes(fresh), expected, rule.packed(), workers
+            )
+            if predictions is not None:
+                predictions[done : done + len(fresh)] = expected
+            done += len(fresh)
+
+    def squared_error(self) -> float:
+        return self._squared_error
+
+    def rehearse(self, rule: Rule) -> int:
+        slots, ring = self.ring.spare_pass(), self.ring.slots
+        if len(slots):
+            workers = self._workers(ring["user"][slots], ring["item"][slots])
+            self._trainer.rehearse(as_bytes(ring), slots, rule.packed(), workers)
+        return len(slots)
+
+    def replay(self, grid: Grid, rule: Rule, seed: int) -> float:
+        for side in Side:
+            self._trainer.begin_epoch(side, grid.counts[side], rule.packed())
+        size, columns = grid.size, len(grid.cuts)
+        workers = max(min(self._threads, columns // 2, size // _EVENTS_PER_THREAD), 1)
+        share = min(_ROW_RATINGS, size // max(_LEAST_ROWS, 4 * workers) + 1)
+        rows = [
+            (first, last, [(as_bytes(it.ratings), it.hidden, it.offsets) for it in band.layers])
+            for band in grid.bands
+            for first, last in _user_ranges(band, grid.counts[Side.USER], share)
+        ]
+        shuffled = [rows[at] for at in np.random.default_rng(seed).permutation(len(rows))]
+        return self._trainer.replay(shuffled, columns, rule.packed(), workers, seed)
+
+    def cancel(self) -> None:
+        self._trainer.cancel()
+
+    def _workers(self, users: Array, items: Array) -> int:
+        return lock_free_workers(users, items, min(self._threads, len(users) // _EVENTS_PER_THREAD))
+
+
+def _user_ranges(band: Band, counts: Array, share: int) -> Iterator[tuple[int, int]]:
+    """Cut a band into rows of the grid with about `share` ratings each."""
+    weights = counts[band.first_user : band.last_user]
+    cuts = band.first_user + balanced_cuts(weights, -(-int(weights.sum()) // share))
+    return pairwise([*cuts.tolist(), band.last_user])

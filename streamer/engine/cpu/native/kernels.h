@@ -1,0 +1,43 @@
+// What an instruction set provides: the three hot loops, for one storage type and row width.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+#include "engine/rule.h"
+
+namespace streamer {
+
+using Half = uint16_t;  // The bits of an IEEE 754 binary16.
+
+// Rows hold whole multiples of 32 factors. The padding is zero, and stays so under the rule.
+constexpr int kMaxWidth = 1024;
+
+// P and Q for the length of one kernel call. Each row is a Row and then `width` factors.
+struct Model {
+  std::byte* users;
+  std::byte* items;
+  int width;
+  Rule rule;
+};
+
+// Positions [first, last) of a layer, less those whose bit is set in `hidden`, which may be null.
+struct Stretch {
+  const Rating* ratings;
+  const uint8_t* hidden;
+  int64_t first, last;
+};
+
+// `learn` and `replay` return their sum of squared errors, in rating units.
+struct Kernels {
+  double (*learn)(Model, Event* events, float* predictions, int64_t count);
+  void (*rehearse)(Model, const Event* ring, const int32_t* slots, int64_t count);
+  double (*replay)(Model, Stretch);
+};
+
+Kernels portable_kernels(bool half, int width);
+Kernels avx2_kernels(bool half, int width);
+Kernels avx512_kernels(bool half, int width);
+Kernels neon_kernels(bool half, int width);
+
+}  // namespace streamer

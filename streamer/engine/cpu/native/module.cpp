@@ -1,0 +1,107 @@
+// The Python face of the CPU kernels. _native.pyi describes it.
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/tuple.h>
+#include <nanobind/stl/vector.h>
+
+#include "trainer.h"
+
+using namespace streamer;
+
+namespace {
+
+using Bytes = Array<const uint8_t>;
+using Rows = Array<const int32_t>;
+using LayerArrays = std::tuple<Bytes, Bytes, Array<const int64_t>>;
+using GridRowArrays = std::tuple<int, int, std::vector<LayerArrays>>;
+
+struct InstructionSet {
+  std::string name;
+  Kernels (*kernels)(bool half, int width);
+};
+
+// What this processor can run, fastest first.
+std::vector<InstructionSet> instruction_sets() {
+  std::vector<InstructionSet> sets;
+#if defined(__x86_64__)
+  if (__builtin_cpu_supports("avx512f")) sets.push_back({"avx512", avx512_kernels});
+  // Every processor with AVX2 and FMA has F16C, which older compilers cannot ask for.
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+    sets.push_back({"avx2", avx2_kernels});
+#elif defined(__aarch64__)
+  sets.push_back({"neon", neon_kernels});
+#endif
+  sets.push_back({"portable", portable_kernels});
+  return sets;
+}
+
+void construct(Trainer* self, const std::string& name, bool half, int width) {
+  require(0 < width && width <= kMaxWidth && width % 32 == 0, "unsupported row width");
+  const auto sets = instruction_sets();
+  const auto set = std::find_if(sets.begin(), sets.end(), [&](auto& s) { return s.name == name; });
+  require(set != sets.end(), "this processor lacks the instruction set");
+  new (self) Trainer(set->kernels(half, width), width, sizeof(Row) + width * (half ? 2 : 4));
+}
+
+const Rule& rule_from(const Array<const float>& fields) {
+  require(fields.nbytes() == sizeof(Rule), "rule.py and rule.h disagree");
+  return *reinterpret_cast<const Rule*>(fields.data());
+}
+
+Span<const int32_t> span(const Rows& rows) { return {rows.data(), int64_t(rows.size())}; }
+
+std::vector<GridRow> grid_from(const std::vector<GridRowArrays>& rows, size_t columns) {
+  std::vector<GridRow> grid;
+  for (const auto& [first_user, last_user, layers] : rows) {
+    grid.push_back({first_user, last_user, {}});
+    for (const auto& [bytes, hidden, offsets] : layers) {
+      const auto ratings = structs<const Rating>(bytes);
+      require(offsets.size() == columns + 1 && offsets(columns) == ratings.size, "bad offsets");
+      require(!hidden.size() || int64_t(hidden.size()) * 8 >= ratings.size, "bad hidden bits");
+      grid.back().layers.push_back(
+          {ratings.data, hidden.size() ? hidden.data() : nullptr, offsets.data()});
+    }
+  }
+  return grid;
+}
+
+}  // namespace
+
+NB_MODULE(_native, module) {
+  nb::set_leak_warnings(false);
+
+  module.def("instruction_sets", [] {
+    std::vector<std::string> names;
+    for (const InstructionSet& set : instruction_sets()) names.push_back(set.name);
+    return names;
+  });
+
+  nb::class_<Trainer>(module, "Trainer")
+      .def("__init__", construct)
+      .def("read", [](Trainer& self, int side, const Rows& rows, const Array<uint8_t>& into) {
+        self.read(side != 0, span(rows), structs<std::byte>(into));
+      }, WithoutGil())
+      .def("write", [](Trainer& self, int side, const Rows& rows, const Bytes& from) {
+        self.write(side != 0, span(rows), structs<const std::byte>(from));
+      }, WithoutGil())
+      .def("learn", [](Trainer& self, const Array<uint8_t>& bytes, const Array<float>& predictions,
+                       const Array<const float>& rule, int workers) {
+        const auto events = structs<Event>(bytes);
+        require(int64_t(predictions.size()) == events.size, "one prediction for each event");
+        return self.learn(events, predictions.data(), rule_from(rule), workers);
+      }, WithoutGil())
+      .def("rehearse", [](Trainer& self, const Bytes& bytes, const Rows& slots,
+                          const Array<const float>& rule, int workers) {
+        const auto ring = structs<const Event>(bytes);
+        for (int slot : span(slots)) require(0 <= slot && slot < ring.size, "no such slot");
+        self.rehearse(ring.data, span(slots), rule_from(rule), workers);
+      }, WithoutGil())
+      .def("begin_epoch", [](Trainer& self, int side, const Rows& counts,
+                             const Array<const float>& rule) {
+        self.begin_epoch(side != 0, span(counts), rule_from(rule));
+      }, WithoutGil())
+      .def("replay", [](Trainer& self, const std::vector<GridRowArrays>& rows, int columns,
+                        const Array<const float>& rule, int workers, uint64_t seed) {
+        return self.replay(grid_from(rows, columns), columns, rule_from(rule), workers, seed);
+      }, WithoutGil())
+      .def("cancel", &Trainer::cancel);
+}

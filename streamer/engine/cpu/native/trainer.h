@@ -1,0 +1,112 @@
+// P and Q in host memory, and the two ways of training them. Safe to call from several threads.
+#pragma once
+
+#include "arrays.h"
+#include "table.h"
+#include "wavefront.h"
+
+namespace streamer {
+
+class Trainer {
+ public:
+  Trainer(Kernels kernels, int width, size_t row_bytes)
+      : kernels_(kernels), width_(width), tables_{Table(row_bytes), Table(row_bytes)} {}
+
+  void read(int side, Span<const int32_t> rows, Span<std::byte> into) {
+    const auto pass = gate_.alone();
+    const Table& table = checked(side, rows, into.size);
+    for (int64_t at = 0; at < rows.size; ++at) {
+      require(rows[at] < table.size(), "no such row");
+      std::memcpy(&into[at * table.row_bytes()], &table[rows[at]], table.row_bytes());
+    }
+  }
+
+  void write(int side, Span<const int32_t> rows, Span<const std::byte> from) {
+    const auto pass = gate_.alone();
+    Table& table = checked(side, rows, from.size);
+    for (int64_t at = 0; at < rows.size; ++at) {
+      table.grow(rows[at] + int64_t{1});
+      std::memcpy(&table[rows[at]], &from[at * table.row_bytes()], table.row_bytes());
+    }
+  }
+
+  double learn(Span<Event> events, float* predictions, const Rule& rule, int workers) {
+    const auto pass = gate_.alone();
+    for (const Event& event : events)
+      require(holds(0, event.user) && holds(1, event.item), "an event names a missing row");
+    return hogwild(events.size, workers, [&](int64_t first, int64_t count) {
+      return kernels_.learn(model(rule), &events[first], predictions + first, count);
+    });
+  }
+
+  void rehearse(const Event* ring, Span<const int32_t> slots, const Rule& rule, int workers) {
+    const auto pass = gate_.alone();
+    hogwild(slots.size, workers, [&](int64_t first, int64_t count) {
+      kernels_.rehearse(model(rule), ring, &slots[first], count);
+      return 0.0;
+    });
+  }
+
+  void begin_epoch(int side, Span<const int32_t> counts, const Rule& rule) {
+    const float variance = side ? rule.item_variance : rule.user_variance;
+    for (int64_t first = 0; first < counts.size; first += kStretch) {
+      const auto pass = gate_.together();
+      require(counts.size <= tables_[side].size(), "the grid names a missing row");
+      for (int64_t row = first; row < std::min(first + kStretch, counts.size); ++row)
+        streamer::begin_epoch(rule, tables_[side][row], variance, counts[row]);
+    }
+  }
+
+  double replay(const std::vector<GridRow>& rows, int columns, const Rule& rule, int workers,
+                uint64_t seed) {
+    return Wavefront(rows, columns, seed).run(workers, [&](Stretch block) {
+      double squares = 0;
+      for (int64_t at = block.first; at < block.last && !cancelled_; at += kStretch) {
+        const auto pass = gate_.together();
+        const int64_t last = std::min(at + kStretch, block.last);
+        squares += kernels_.replay(model(rule), {block.ratings, block.hidden, at, last});
+      }
+      return squares;
+    });
+  }
+
+  // Ends the running replay, and any later one, at once.
+  void cancel() { cancelled_ = true; }
+
+ private:
+  static constexpr int64_t kRun = 256;       // Consecutive samples that a Hogwild! worker takes.
+  static constexpr int64_t kStretch = 4096;  // Replay updates between two looks at the gate.
+
+  // Batch-Hogwild!: workers take runs in turn and update with no locks.
+  template <class Train>
+  static double hogwild(int64_t count, int workers, Train train) {
+    if (workers == 1) return train(0, count);
+    std::atomic<int64_t> next{0};
+    return sum_over_workers(workers, [&](int) {
+      double total = 0;
+      for (int64_t first; (first = next.fetch_add(kRun)) < count;)
+        total += train(first, std::min(kRun, count - first));
+      return total;
+    });
+  }
+
+  Model model(const Rule& rule) const {
+    return {tables_[0].data(), tables_[1].data(), width_, rule};
+  }
+
+  bool holds(int side, int row) const { return 0 <= row && row < tables_[side].size(); }
+
+  Table& checked(int side, Span<const int32_t> rows, size_t bytes) {
+    require(bytes == rows.size * tables_[side].row_bytes(), "rows and values differ in size");
+    for (int row : rows) require(row >= 0, "no such row");
+    return tables_[side];
+  }
+
+  const Kernels kernels_;
+  const int width_;
+  Table tables_[2];  // Users, then items.
+  Gate gate_;
+  std::atomic<bool> cancelled_{false};
+};
+
+}  // namespace streamer

@@ -1,0 +1,69 @@
+"""What every engine does, and the limit that all of them keep to."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from streamer.engine.ring import Ring
+from streamer.engine.rows import Shape
+from streamer.engine.rule import Rule
+from streamer.ratings import Array, Grid, Side
+
+ROWS_PER_WORKER = 20
+"""cuMF_SGD's guard: lock-free workers converge while each has this many users and items."""
+
+
+class Engine(ABC):
+    """Holds P and Q, and trains them.
+
+    One replay may run in one thread while other threads, taking turns, make any other call.
+    Work may finish after its call returns, but always before anything that reads its result.
+    """
+
+    name: str
+    description: str
+    shape: Shape
+    ring: Ring
+
+    @abstractmethod
+    def read(self, side: Side, rows: Array) -> Array:
+        """Copies of these rows, as `shape.dtype`."""
+
+    @abstractmethod
+    def write(self, side: Side, rows: Array, values: Array) -> None:
+        """Replace these rows, growing the side to hold them."""
+
+    @abstractmethod
+    def learn(self, events: Array, rule: Rule, predictions: Array | None = None) -> None:
+        """Put events in the ring and give each its first pass, by batch-Hogwild!.
+
+        `predictions` is filled with what the model expected just before it learned each.
+        """
+
+    @abstractmethod
+    def squared_error(self) -> float:
+        """The sum of those predictions' squared errors, since the engine was made."""
+
+    @abstractmethod
+    def rehearse(self, rule: Rule) -> int:
+        """Make one of the ring's spare passes. Returns its size: 0 once none is owed."""
+
+    @abstractmethod
+    def replay(self, grid: Grid, rule: Rule, seed: int) -> float:
+        """Train on every rating of the grid once. Returns the sum of the squared errors."""
+
+    @abstractmethod
+    def cancel(self) -> None:
+        """Make the running replay, and any later one, return early. The model stays usable."""
+
+
+def lock_free_workers(users: Array, items: Array, most: int) -> int:
+    """How many workers may train these pairs at once with no locks, given how few rows they touch.
+
+    Rows are counted in a sample, which can only err towards fewer workers.
+    """
+    if most <= 1:
+        return 1
+    stride = max(len(users) // (8 * ROWS_PER_WORKER * most), 1)
+    rows = min(len(np.unique(users[::stride])), len(np.unique(items[::stride])))
+    return max(min(most, (rows - 1) // ROWS_PER_WORKER), 1)

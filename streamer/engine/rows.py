@@ -1,0 +1,70 @@
+"""A model row: the same bytes in host memory, on a device and in a checkpoint."""
+
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from streamer.engine.rule import Rule
+from streamer.ratings import Array, Side
+
+# rule.h's Row, which says what each field is.
+_STATE = [
+    *((name, "<f4") for name in ("bias", "variance", "mood", "mood_variance", "covariance")),
+    *((name, "<f4") for name in ("count", "replayed", "step", "keep", "bias_step", "bias_keep")),
+    ("unused", "<f4", (3,)),
+    ("seen", "<i8"),
+]
+
+
+class Shape(msgspec.Struct, frozen=True):
+    """What kind of rows a model has."""
+
+    model: str = "biased"
+    factors: int = 128
+    precision: str = "fp16"
+
+    def __str__(self) -> str:
+        return f"the {self.model} model with {self.factors} {self.precision} factors"
+
+    @property
+    def width(self) -> int:
+        """The factors, padded with zeros to fill whole vectors and warps."""
+        return -(-self.factors // 32) * 32
+
+    @property
+    def half(self) -> bool:
+        return self.precision == "fp16"
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype([*_STATE, ("factors", "<f2" if self.half else "<f4", (self.width,))])
+
+
+class NewRows:
+    """Makes the rows of new users and items. A row's factors depend on its number and the seed.
+
+    Each is a window into one pool of random numbers, which is far cheaper than drawing them.
+    """
+
+    _POOL_BITS = 18
+
+    def __init__(self, shape: Shape, seed: int) -> None:
+        self._shape = shape
+        random = np.random.default_rng(seed)
+        size = (len(Side), (1 << self._POOL_BITS) + shape.factors)
+        if shape.model == "plain":
+            pool = random.random(size, np.float32) / shape.factors**0.5
+        else:
+            pool = random.standard_normal(size, np.float32) * 0.02
+        self._windows = np.lib.stride_tricks.sliding_window_view(
+            pool.astype(shape.dtype["factors"].base), shape.factors, axis=1
+        )
+
+    def __call__(self, side: Side, rows: Array, rule: Rule) -> Array:
+        values = np.zeros(len(rows), self._shape.dtype)
+        values["variance"] = (rule.user_variance, rule.item_variance)[side]
+        values["mood_variance"] = rule.mood_variance
+        starts = (rows.astype(np.uint32) * np.uint32(0x9E3779B1)) >> (32 - self._POOL_BITS)
+        values["factors"][:, : self._shape.factors] = self._windows[side][starts]
+        return values

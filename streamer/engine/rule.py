@@ -1,0 +1,83 @@
+"""The learning rule's parameters. Its arithmetic is in rule.h, and docs/model.md explains both."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamer.engine.scale import Scale
+from streamer.ratings import Array
+
+
+class Rule(NamedTuple):
+    """What a kernel is told. Variances and λ are in standard deviations of the ratings."""
+
+    mean: float = 0.0
+    spread: float = 1.0
+    lowest: float = -np.inf
+    highest: float = np.inf
+
+    alpha: float = 0.08
+    beta: float = 0.3
+    least_step: float = 0.02
+    epoch: float = -1.0
+    """The t of every row's schedule or, if negative, each row keeps its own."""
+
+    lambda_: float = 0.06
+    lambda_prior: float = 3.0
+
+    live_user_step: float = 0.16
+    live_item_step: float = 0.08
+    live_decay: float = 0.3
+
+    noise: float = 0.6
+    user_variance: float = 0.15
+    item_variance: float = 0.2
+    item_drift: float = 1e-5
+    mood_variance: float = 0.1
+    mood_keep: float = 0.95
+    mood_milliseconds: float = 3.6e6
+
+    def packed(self) -> Array:
+        return np.array(self, np.float32)
+
+    def step(self, t: float) -> float:
+        """The learning rate of a row that has been replayed t times."""
+        t = t if self.epoch < 0 else self.epoch
+        return max(self.alpha / (1 + self.beta * float(t**1.5)), self.least_step)
+
+
+def biased_rule(scale: Scale, alpha: float, beta: float, lambda_: float) -> Rule:
+    """The default: offsets learn first, and each row has its own schedule and λ."""
+    return Rule(
+        *scale,
+        alpha=alpha,
+        beta=beta,
+        least_step=alpha / 4,
+        lambda_=lambda_,
+        live_user_step=2 * alpha,
+        live_item_step=alpha,
+    )
+
+
+def plain_rule(scale: Scale, alpha: float, beta: float, lambda_: float, epoch: int) -> Rule:
+    """cuMF_SGD as published: R ≈ P·Qᵀ with no offsets, one schedule and λ in rating units."""
+    # Ratings are not centred here, so the unit must also keep their mean within fp16's comfort.
+    unit = max(scale.spread, abs(scale.mean) / 4)
+    rule = Rule(0.0, unit, scale.lowest, scale.highest, alpha, beta, least_step=0, epoch=epoch)
+    return rule._replace(
+        lambda_=lambda_ / unit,
+        lambda_prior=0,
+        live_user_step=rule.step(epoch),
+        live_item_step=rule.step(epoch),
+        live_decay=1,
+        user_variance=0,
+        item_variance=0,
+        item_drift=0,
+        mood_variance=0,
+    )
+
+
+def lambda_for(ratings: int, rows: int) -> float:
+    """The constant part of λ. The more ratings a row has, the less noise there is to hold back."""
+    per_row = ratings / max(rows, 1)
+    return float(np.clip(0.06 * (10 / max(per_row, 1)) ** 0.35, 0.02, 0.06))

@@ -1,0 +1,19 @@
+"""Failures that are the user's to act on. Each message names the thing, cause and way out."""
+
+
+class StreamerError(Exception):
+    """A failure with a known cause. The command prints it without a traceback and exits 1."""
+
+
+class InputError(StreamerError, ValueError):
+    """A bad setting, file or argument. The command exits 2."""
+
+
+class StateError(StreamerError):
+    """A state directory or snapshot that is damaged, in use or from a newer release."""
+
+
+def quoted(value: object) -> str:
+    """A user's value, made short and safe to put in a message or a log line."""
+    text = repr(value[:80] if isinstance(value, str | bytes) else value)
+    return text if len(text) <= 60 else f"{text[:57]}..."

@@ -1,0 +1,99 @@
+"""Events by id, as they come from a topic or a file, and where in Kafka they reach."""
+
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+
+from streamer.ratings import Array
+
+Ids: TypeAlias = Any
+"""An Arrow array of strings, or of int64s that stand for their decimal text."""
+
+REASONS = ("malformed", "tombstone", "bad_op", "bad_id", "bad_rating", "bad_ts")
+"""Why an event may be rejected."""
+
+
+@dataclass(frozen=True)
+class Events:
+    """Valid events in arrival order, by column.
+
+    A NaN rating is a delete: of a pair's rating, or of a whole user or item if the other is null.
+    """
+
+    user: Ids
+    item: Ids
+    rating: Array
+    ts: Array
+
+    def __len__(self) -> int:
+        return len(self.rating)
+
+    def __getitem__(self, part: slice) -> Self:
+        return type(self)(self.user[part], self.item[part], self.rating[part], self.ts[part])
+
+    def take(self, order: Array) -> Self:
+        user, item = self.user.take(order), self.item.take(order)
+        return type(self)(user, item, self.rating[order], self.ts[order])
+
+    def in_time_order(self) -> Self:
+        return self.take(np.argsort(self.ts, kind="stable"))
+
+    @classmethod
+    def join(cls, parts: list[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
+        return cls(
+            _join_ids([part.user for part in parts]),
+            _join_ids([part.item for part in parts]),
+            np.concatenate([np.empty(0, np.float32), *(part.rating for part in parts)]),
+            np.concatenate([np.empty(0, np.int64), *(part.ts for part in parts)]),
+        )
+
+
+def _join_ids(parts: list[Ids]) -> Ids:
+    kind = pa.int64() if all(part.type == pa.int64() for part in parts) else pa.string()
+    return pa.concat_arrays([pa.nulls(0, kind), *(part.cast(kind) for part in parts)])
+
+
+def id_text(value: object) -> str | None:
+    """The id that a value stands for: 196, 196.0 and "196" are one. None if it is no id."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool):
+        return None
+    if isinstance(value, int | np.integer):
+        return str(value)
+    # A larger float may be a rounded neighbour of the id that was meant.
+    exact_below = 2**24 if isinstance(value, np.float32) else 2**53
+    if isinstance(value, float | np.float32) and value.is_integer():
+        return str(int(value)) if abs(int(value)) < exact_below else None
+    return None
+
+
+class Offsets(msgspec.Struct, frozen=True):
+    """The next offset to read in some partitions of one topic."""
+
+    cluster: str
+    topic: str
+    topic_id: str
+    """Changes when the topic is made anew. Empty if the broker does not tell."""
+    partitions: dict[int, int]
+
+    def same_name(self, other: "Offsets") -> bool:
+        return (self.cluster, self.topic) == (other.cluster, other.topic)
+
+    def same_topic(self, other: "Offsets") -> bool:
+        ids = {self.topic_id, other.topic_id} - {""}
+        return self.same_name(other) and len(ids) < 2
+
+
+class Position(msgspec.Struct):
+    """One partition's next offset, as snapshots and status reports show it."""
+
+    cluster: str
+    topic: str
+    partition: int
+    offset: int

@@ -1,0 +1,96 @@
+"""Ratings by row number: the arrays that the store keeps and the engines train on."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+# ratings.h has the same layouts. An event whose rating is NaN deletes its pair's rating.
+RATING = np.dtype([("user", "<i4"), ("item", "<i4"), ("rating", "<f4")])
+EVENT = np.dtype([("user", "<i4"), ("item", "<i4"), ("rating", "<f4"), ("ts", "<i8")])
+
+
+class Side(IntEnum):
+    """Indexes any pair of things that users and items have one each of."""
+
+    USER = 0
+    ITEM = 1
+
+    @property
+    def field(self) -> str:
+        return self.name.lower()
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Ratings sorted by column, user and item. Column c is `ratings[offsets[c]:offsets[c + 1]]`."""
+
+    ratings: Array
+    offsets: Array
+    hidden: Array
+    """A bit, lowest first, for each rating that was replaced or deleted. Empty if none was."""
+
+    def visible(self, start: int = 0, stop: int | None = None) -> Array:
+        """The ratings at these positions that still count."""
+        ratings = self.ratings[start:stop]
+        if not len(self.hidden):
+            return ratings
+        bits = self.hidden[start // 8 : (start + len(ratings) + 7) // 8]
+        hidden = np.unpackbits(bits, bitorder="little")[start % 8 :][: len(ratings)]
+        return ratings.compress(hidden == 0)
+
+
+@dataclass(frozen=True)
+class Band:
+    """The ratings of the users in rows `first_user` up to `last_user`."""
+
+    first_user: int
+    last_user: int
+    layers: tuple[Layer, ...]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """All history at one moment, one rating to a pair. It never changes once made."""
+
+    bands: tuple[Band, ...]
+    cuts: Array
+    """The first item row of each column."""
+    counts: tuple[Array, Array]
+    """How many ratings each user row and each item row has."""
+
+    @property
+    def size(self) -> int:
+        return int(self.counts[Side.ITEM].sum())
+
+
+def balanced_cuts(weights: Array, parts: int) -> Array:
+    """The first rows of up to `parts` ranges of about equal weight, each at least a row wide."""
+    totals = np.cumsum(weights, dtype=np.float64)
+    cuts = [0]
+    for left in range(parts, 1, -1):
+        # Sharing out only what is left keeps one very heavy row from costing several ranges.
+        done = totals[cuts[-1] - 1] if cuts[-1] else 0.0
+        if not len(totals) or done >= totals[-1]:
+            break
+        cut = int(totals.searchsorted(done + (totals[-1] - done) / left)) + 1
+        if cut >= len(totals):
+            break
+        cuts.append(cut)
+    return np.array(cuts, np.int32)
+
+
+def as_bytes(array: Array) -> Array:
+    """A flat byte view of a contiguous array, as native code takes arrays of structs."""
+    return array.reshape(-1).view(np.uint8)
+
+
+def joined(arrays: list[Array], dtype: np.dtype[Any]) -> Array:
+    """Concatenate arrays of structs as bytes, which is several times faster than by field."""
+    if len(arrays) == 1:
+        return arrays[0]
+    return np.concatenate([np.empty(0, np.uint8), *map(as_bytes, arrays)]).view(dtype)

@@ -1,0 +1,161 @@
+"""Every setting: its default, its help text and how its text is read."""
+
+import math
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+T = TypeVar("T")
+
+MAX_FACTORS = 1024
+MAX_RATING = 1e6
+"""The size past which a rating is taken for a mistake, unless --rating-range allows it."""
+
+_SECONDS = {"ms": 0.001, "s": 1.0, "m": 60.0, "h": 3600.0, "d": 86400.0, "": 1.0}
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def duration(text: str) -> float:
+    found = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?(ms|s|m|h|d|)", text)
+    if not found or not float(found[1]):
+        raise ValueError("a duration above zero, such as 500ms, 30s or 10m")
+    return float(found[1]) * _SECONDS[found[2]]
+
+
+def _address(text: str) -> Address:
+    found = re.fullmatch(r"(\[.+\]|[^:]*):(\d{1,5})", text)
+    if not found or int(found[2]) > 65535:
+        raise ValueError("HOST:PORT, such as 127.0.0.1:9477")
+    return Address(found[1].strip("[]") or "0.0.0.0", int(found[2]))
+
+
+def _float(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _rating_range(text: str) -> tuple[float, float]:
+    low, _, high = map(_float, text.partition(":"))
+    if not -1e15 <= low < high <= 1e15:
+        raise ValueError("LOW:HIGH with LOW below HIGH, such as 1:5")
+    return low, high
+
+
+def _number(low: float, high: float) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        if not low <= _float(text) <= high:
+            raise ValueError(f"a number from {low:g} to {high:g}")
+        return float(text)
+
+    return parse
+
+
+def _whole(low: int, high: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not re.fullmatch(r"\d{1,20}", text) or not low <= int(text) <= high:
+            raise ValueError(f"a whole number from {low} to {high}")
+        return int(text)
+
+    return parse
+
+
+def _choice(*names: str) -> Callable[[str], str]:
+    def parse(text: str) -> str:
+        if text not in names:
+            raise ValueError(f"one of {', '.join(names)}")
+        return text
+
+    return parse
+
+
+def _switch(text: str) -> bool:
+    if text.lower() not in ("true", "false", "1", "0", "yes", "no"):
+        raise ValueError("true or false")
+    return text.lower() in ("true", "1", "yes")
+
+
+def _topic(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", text):
+        raise ValueError("a Kafka topic name: letters, digits, dots, hyphens and underscores")
+    return text
+
+
+def _setting(default: T, parse: Callable[[str], Any], metavar: str, summary: str) -> T:
+    return field(default=default, metadata={"parse": parse, "metavar": metavar, "help": summary})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A field left at None is worked out from the state directory, the data or the machine."""
+
+    state_dir: Path = _setting(
+        Path("state"), lambda text: Path(text).expanduser(), "DIR", "Where all state is kept."
+    )
+    brokers: str | None = _setting(None, str, "HOST:PORT,...", "Kafka's bootstrap servers.")
+    topic: str = _setting("ratings", _topic, "NAME", "The topic of rating events.")
+    embedded_broker: bool = _setting(
+        False, _switch, "", "Run an in-memory broker in place of Kafka."
+    )
+    listen: Address = _setting(
+        Address("127.0.0.1", 9477), _address, "HOST:PORT", "Where to serve HTTP. Port 0 picks one."
+    )
+    kafka: dict[str, str] = field(default_factory=dict, repr=False)
+
+    model: str | None = _setting(
+        None,
+        _choice("biased", "plain"),
+        "biased|plain",
+        "The learning rule; plain is cuMF_SGD's own. Default: as stored, else biased.",
+    )
+    factors: int | None = _setting(
+        None, _whole(1, MAX_FACTORS), "K", "Factors for each row. Default: as stored, else 128."
+    )
+    precision: str | None = _setting(
+        None,
+        _choice("fp16", "fp32"),
+        "fp16|fp32",
+        "How factors are stored. Default: as stored, else fp16.",
+    )
+    alpha: float = _setting(0.08, _number(0, 1000), "X", "The first learning rate.")
+    beta: float = _setting(0.3, _number(0, 1000), "X", "How fast the learning rate decays.")
+    lambda_: float | None = _setting(
+        None, _number(0, 1000), "X", "Regularisation. Default: worked out from the data."
+    )
+    rating_range: tuple[float, float] | None = _setting(
+        None, _rating_range, "LOW:HIGH", "Reject ratings outside this range."
+    )
+    seed: int = _setting(0, _whole(0, 2**64 - 1), "N", "Seeds new factors and every shuffle.")
+
+    engine: str = _setting("auto", _choice("auto", "cpu"), "auto|cpu", "What to learn on.")
+    threads: int | None = _setting(None, _whole(1, 1024), "N", "CPU threads. Default: all cores.")
+    simd: str | None = _setting(
+        None,
+        _choice("avx512", "avx2", "neon", "portable"),
+        "NAME",
+        "The CPU's instruction set: avx512, avx2, neon or portable. Default: its fastest.",
+    )
+
+    replay_interval: float = _setting(
+        60.0, duration, "DURATION", "The longest wait between replays, until converged."
+    )
+    checkpoint_interval: float = _setting(
+        300.0, duration, "DURATION", "The longest wait before a changed model is saved."
+    )
+    keep_snapshots: int = _setting(3, _whole(1, 10**6), "N", "How many snapshots to keep.")
+
+    @property
+    def thread_count(self) -> int:
+        affinity = getattr(os, "sched_getaffinity", None)
+        return self.threads or (len(affinity(0)) if affinity else os.cpu_count() or 1)
