@@ -1,0 +1,97 @@
+"""Checkpoints: the model and all its learning state, as of one journal position."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import msgspec
+
+from streamer.ratings import Array, Side
+from streamer.store import frames
+from streamer.store.disk import Chunk, Disk
+from streamer.store.frames import DamageError, FrameFile
+
+log = logging.getLogger(__name__)
+
+_KEEP = 2  # The second is there in case the first is damaged.
+
+
+class Summary(msgspec.Struct, frozen=True, tag="checkpoint"):
+    position: int
+    created: float
+    model: str
+    factors: int
+    precision: str
+    rows: tuple[int, int]
+    epochs: int
+    passes: float
+    """How often the average rating has been replayed."""
+    converged: bool
+
+
+class _Rows(msgspec.Struct, tag="rows"):
+    side: Side
+    count: int
+
+
+class Checkpoint(NamedTuple):
+    summary: Summary
+    histogram: Array
+    rows: list[tuple[Side, Array]]
+    """Each side's rows in order, in pieces. Like the histogram, they are bytes."""
+
+
+class Checkpoints:
+    def __init__(self, directory: Path, disk: Disk) -> None:
+        self._directory, self._disk = directory, disk
+        disk.make_directory(directory)
+        disk.remove_drafts(directory)
+
+    def newest(self) -> Checkpoint | None:
+        """The newest one that is whole. A damaged one is reported and removed."""
+        for path in reversed(_paths(self._directory)):
+            try:
+                return _read(path)
+            except DamageError as damage:
+                log.error("%s Going back to the checkpoint before it, or to history.", damage)
+                self._disk.remove(path)
+        return None
+
+    def write(self, summary: Summary, histogram: Array, rows: Iterable[tuple[Side, Array]]) -> None:
+        def chunks() -> Iterator[Chunk]:
+            yield from frames.encode(summary, [histogram])
+            for side, values in rows:
+                yield from frames.encode(_Rows(side, len(values)), [values])
+
+        older = _paths(self._directory)
+        number = int(older[-1].stem) + 1 if older else 1
+        self._disk.replace(self._directory / f"{number:012d}.checkpoint", chunks())
+        for path in older[: 1 - _KEEP]:
+            self._disk.remove(path)
+
+    def oldest_position(self) -> int:
+        """The journal is needed after this position, whichever checkpoint a restart uses."""
+        return min((summary.position for summary in summaries(self._directory)), default=0)
+
+
+def summaries(directory: Path) -> Iterator[Summary]:
+    """Those that can be read, newest first."""
+    for path in reversed(_paths(directory)):
+        try:
+            yield FrameFile(path).frame(Summary).header
+        except DamageError:
+            continue
+
+
+def _paths(directory: Path) -> list[Path]:
+    return sorted(directory.glob("[0-9]" * 12 + ".checkpoint"))
+
+
+def _read(path: Path) -> Checkpoint:
+    file = FrameFile(path)
+    summary, (histogram,), end = file.frame(Summary)
+    pieces = list(file.frames(_Rows, end))
+    if sum(piece.header.count for piece in pieces) != sum(summary.rows):
+        raise DamageError(path, len(file), "the file ends too soon")
+    return Checkpoint(summary, histogram, [(it.header.side, it.arrays[0]) for it in pieces])

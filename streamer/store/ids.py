@@ -1,0 +1,99 @@
+"""Ids to rows. Users and items get a row when they first appear, and lose it when deleted."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from streamer.events import Events, Ids
+from streamer.ratings import EVENT, Array, Side
+from streamer.store import _native
+
+_SKIP, _FIND, _ADD, _REMOVE = np.arange(4, dtype=np.uint8)  # row_index.h's Action.
+_NO_ROWS = np.empty(0, np.int32)
+_NO_IDS = pa.nulls(0, pa.string())
+
+
+class RowChanges(NamedTuple):
+    """How one side's rows changed. A row that is in both lists was added first."""
+
+    added: Array
+    ids: Ids
+    removed: Array
+
+
+def text_arrays(ids: Ids) -> tuple[Array, Array]:
+    """A string column's offsets, counted from zero, and its UTF-8 bytes."""
+    _, offset_buffer, text = ids.buffers()
+    if not len(ids):
+        return np.zeros(1, np.int32), np.empty(0, np.uint8)
+    offsets = np.frombuffer(offset_buffer, np.int32, len(ids) + 1, 4 * ids.offset)
+    return offsets - offsets[0], np.frombuffer(text or b"", np.uint8)[offsets[0] : offsets[-1]]
+
+
+def text_column(offsets: Array, text: Array) -> Ids:
+    """The inverse of `text_arrays`, given the bytes of both. The result is a copy."""
+    buffers = pa.py_buffer(offsets.tobytes()), pa.py_buffer(text.tobytes())
+    return pa.StringArray.from_buffers(offsets.nbytes // 4 - 1, *buffers)
+
+
+class IdIndex:
+    """Both sides' ids, for one thread at a time."""
+
+    def __init__(self, stored: Iterable[Iterable[Ids]] = ((), ())) -> None:
+        """`stored` has each side's ids in row order, page by page, with "" for a free row."""
+        self._sides = (_native.RowIndex(), _native.RowIndex())
+        for index, pages in zip(self._sides, stored, strict=True):
+            for page in pages:
+                index.restore(*text_arrays(page))
+
+    def count(self, side: Side) -> int:
+        return len(self._sides[side])
+
+    def resolve(self, events: Events) -> tuple[Array, tuple[RowChanges, RowChanges]]:
+        """The events about pairs, by row, and what the events did to each side's rows.
+
+        Deleting something unknown does nothing, and makes no row.
+        """
+        deletes = np.isnan(events.rating)
+        resolved = np.empty(len(events), EVENT)
+        resolved["rating"], resolved["ts"] = events.rating, events.ts
+        resolved["user"], users = self._resolve(Side.USER, events.user, events.item, deletes)
+        resolved["item"], items = self._resolve(Side.ITEM, events.item, events.user, deletes)
+        if deletes.any():
+            resolved = resolved.compress((resolved["user"] >= 0) & (resolved["item"] >= 0))
+        return resolved, (users, items)
+
+    def find(self, side: Side, ids: Ids) -> Array:
+        """Each id's row, or -1."""
+        return self._apply(side, ids, np.full(len(ids), _FIND))[0]
+
+    def release(self, side: Side, rows: Array) -> None:
+        """Let new ids have these deleted rows."""
+        self._sides[side].release(rows)
+
+    def _resolve(
+        self, side: Side, ids: Ids, other: Ids, deletes: Array
+    ) -> tuple[Array, RowChanges]:
+        actions = np.where(deletes, _FIND, _ADD)
+        if other.null_count:
+            actions[np.asarray(other.is_null())] = _REMOVE
+        if ids.null_count:
+            actions[np.asarray(ids.is_null())] = _SKIP
+        rows, added = self._apply(side, ids, actions)
+        new = np.flatnonzero(added)
+        return rows, RowChanges(
+            rows[new],
+            ids.take(new).cast(pa.string()) if len(new) else _NO_IDS,
+            rows[(actions == _REMOVE) & (rows >= 0)] if other.null_count else _NO_ROWS,
+        )
+
+    def _apply(self, side: Side, ids: Ids, actions: Array) -> tuple[Array, Array]:
+        rows, added = np.empty(len(ids), np.int32), np.empty(len(ids), np.bool_)
+        if ids.type == pa.string():
+            self._sides[side].resolve_texts(*text_arrays(ids), actions, rows, added)
+        elif len(ids):
+            values = np.frombuffer(ids.buffers()[1], np.int64, len(ids), 8 * ids.offset)
+            self._sides[side].resolve_integers(values, actions, rows, added)
+        return rows, added

@@ -1,0 +1,166 @@
+"""Layers: sorted runs of ratings that never change. A band of users is a short stack of them.
+
+A newer layer overrides an older one. It lists the places it overrides, so a replay can skip them
+without looking anything up.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from itertools import accumulate
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import msgspec
+import numpy as np
+
+from streamer.ratings import EVENT, RATING, Array, Layer, as_bytes, joined
+from streamer.store import _native, frames
+from streamer.store.disk import Chunk
+
+_GROWTH = 4  # Each layer is kept this many times the size of all that lie above it.
+_NOWHERE = np.empty(0, np.int64)
+
+
+class _Header(msgspec.Struct, tag="layer"):
+    pass
+
+
+@dataclass(frozen=True)
+class StoredLayer:
+    """One entry to a pair. A NaN rating is a tombstone: the pair was deleted at that time."""
+
+    ratings: Array
+    ts: Array
+    offsets: Array
+    cuts: Array
+    hides: Array
+    """Its own tombstones and the entries it overrides, counted from the bottom of the stack."""
+    name: str = ""
+
+    def __len__(self) -> int:
+        return len(self.ratings)
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        ratings, ts, offsets, cuts, hides = frames.FrameFile(path).frame(_Header).arrays
+        times = ts.view(np.int64), offsets.view(np.int64)
+        return cls(
+            ratings.view(RATING), *times, cuts.view(np.int32), hides.view(np.int64), path.name
+        )
+
+    def encode(self) -> list[Chunk]:
+        return frames.encode(
+            _Header(), [self.ratings, self.ts, self.offsets, self.cuts, self.hides]
+        )
+
+    @classmethod
+    def arrange(cls, events: Array, cuts: Array) -> Self:
+        """Sort events that are in arrival order, keeping the one that wins each pair."""
+        layer = cls._blank(len(events), cuts)
+        return layer._first(_native.arrange(as_bytes(events), cuts, layer._arrays))
+
+    def over(self, older: Self) -> Self:
+        layer = self._blank(len(self) + len(older), self.cuts)
+        return layer._first(_native.merge(self._arrays, older._arrays, layer._arrays))
+
+    def locate_in(self, older: Self) -> Array:
+        """Where `older` holds each of this layer's pairs, or -1."""
+        positions = np.empty(len(self), np.int64)
+        _native.locate(self._arrays, older._arrays, positions)
+        return positions
+
+    def without(self, dropped: Array) -> Self:
+        """Leave out the entries at these sorted positions."""
+        if not len(dropped):
+            return self
+        return replace(
+            self,
+            ratings=np.delete(self.ratings, dropped),
+            ts=np.delete(self.ts, dropped),
+            offsets=self.offsets - dropped.searchsorted(self.offsets),
+        )
+
+    def placed(self, base: int, overridden: list[Array]) -> Self:
+        """This layer as it is stored above `base` entries, of which it overrides some."""
+        tombstones = base + np.flatnonzero(np.isnan(self.ratings["rating"]))
+        return replace(self, hides=np.concatenate([*overridden, tombstones]))
+
+    def events(self) -> Array:
+        events = np.empty(len(self), EVENT)
+        for name in ("user", "item", "rating"):
+            events[name] = self.ratings[name]
+        events["ts"] = self.ts
+        return events
+
+    @classmethod
+    def _blank(cls, size: int, cuts: Array) -> Self:
+        offsets = np.empty(len(cuts) + 1, np.int64)
+        return cls(np.empty(size, RATING), np.empty(size, np.int64), offsets, cuts, _NOWHERE)
+
+    def _first(self, size: int) -> Self:
+        return replace(self, ratings=self.ratings[:size], ts=self.ts[:size])
+
+    @property
+    def _arrays(self) -> tuple[Array, Array, Array]:
+        return as_bytes(self.ratings), self.ts, self.offsets
+
+
+class Addition(NamedTuple):
+    layer: StoredLayer
+    overridden: Array
+    """The ratings and tombstones whose place it takes."""
+
+
+@dataclass(frozen=True)
+class Stack:
+    """The layers of the users from row `first_user` up to the next stack's, oldest first."""
+
+    first_user: int
+    layers: tuple[StoredLayer, ...] = ()
+
+    @cached_property
+    def for_replay(self) -> tuple[Layer, ...]:
+        hides = np.concatenate([_NOWHERE, *(layer.hides for layer in self.layers)])
+        layers = []
+        for layer, base in zip(self.layers, self._bases, strict=False):
+            own = hides[(base <= hides) & (hides < base + len(layer))] - base
+            hidden = np.zeros(len(layer) if len(own) else 0, np.bool_)
+            hidden[own] = True
+            bits = np.packbits(hidden, bitorder="little")
+            layers.append(Layer(layer.ratings, layer.offsets, bits))
+        return tuple(layers)
+
+    def addition(self, events: Array, cuts: Array) -> Addition:
+        """The layer that puts new events on top. One older than what its pair holds is dropped."""
+        new = StoredLayer.arrange(events, cuts)
+        unmatched = np.ones(len(new), np.bool_)
+        stale, places, overridden = [_NOWHERE], [], []
+        for older, base in reversed(list(zip(self.layers, self._bases, strict=False))):
+            found = new.locate_in(older)
+            matched = np.flatnonzero((found >= 0) & unmatched)
+            unmatched[matched] = False
+            wins = new.ts[matched] >= older.ts[found[matched]]
+            stale.append(matched[~wins])
+            places.append(base + found[matched[wins]])
+            overridden.append(older.ratings[found[matched[wins]]])
+        layer = new.without(np.sort(np.concatenate(stale))).placed(self._bases[-1], places)
+        return Addition(layer, joined(overridden, RATING))
+
+    def settled_layers(self) -> int:
+        """How many layers at the bottom need no merge. Merging only similar sizes keeps the
+        amortised cost of a rating logarithmic."""
+        bases = self._bases
+        for index, layer in enumerate(self.layers[:-1]):
+            if len(layer) < _GROWTH * (bases[-1] - bases[index + 1]):
+                return index
+        return len(self.layers)
+
+    def merged(self, start: int = 0) -> StoredLayer:
+        """One layer that does the work of `layers[start:]`."""
+        base, layers = self._bases[start], self.layers[start:]
+        merged = reduce(StoredLayer.over, reversed(layers))
+        return merged.placed(base, [layer.hides[layer.hides < base] for layer in layers])
+
+    @property
+    def _bases(self) -> list[int]:
+        return [0, *accumulate(map(len, self.layers))]

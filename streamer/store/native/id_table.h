@@ -1,0 +1,110 @@
+// A hash table from ids to rows. An id is text; one that spells an integer is kept as the integer,
+// so that packed columns are never turned into text to be looked up.
+#pragma once
+
+#include <charconv>
+#include <cstdint>
+#include <random>
+#include <string>
+#include <string_view>
+#include <vector>
+
+namespace streamer {
+
+class IdTable {
+ public:
+  static constexpr int32_t kNoRow = -1;
+
+  // An integer id, or the hash of a text id and the text.
+  struct Key {
+    uint64_t value;
+    std::string_view text;
+  };
+
+  static Key key(int64_t number) { return {static_cast<uint64_t>(number), {}}; }
+
+  // Only an integer's one usual spelling is that integer: "0196", "+196" and "-0" are not.
+  static Key key(std::string_view text) {
+    int64_t number = 0;
+    const char* end = text.data() + text.size();
+    const auto [stop, error] = std::from_chars(text.data(), end, number);
+    if (error == std::errc() && stop == end && (text == "0" || text[text[0] == '-'] != '0'))
+      return key(number);
+    return {std::hash<std::string_view>()(text), text};
+  }
+
+  void prefetch(const Key& key) const { __builtin_prefetch(&slots_[home(key.value)]); }
+
+  int32_t find(const Key& key) const { return slots_[probe(key)].row; }
+
+  // The key must be absent.
+  void insert(const Key& key, int32_t row) {
+    if (++size_ * 3 > slots_.size() * 2) grow();
+    slots_[probe(key)] = {key.value, row, !key.text.empty()};
+    if (key.text.empty()) return;
+    if (texts_.size() <= static_cast<size_t>(row)) texts_.resize(row + size_t{1});
+    texts_[row] = key.text;
+  }
+
+  // The key must be present. Later slots shift back into the gap, so there are no tombstones.
+  void erase(const Key& key) {
+    size_t gap = probe(key);
+    if (slots_[gap].is_text) std::string().swap(texts_[slots_[gap].row]);
+    for (size_t at = next(gap); slots_[at].row != kNoRow; at = next(at)) {
+      if (((at - home(slots_[at].value)) & mask()) < ((at - gap) & mask())) continue;
+      slots_[gap] = slots_[at];
+      gap = at;
+    }
+    slots_[gap] = Slot();
+    --size_;
+  }
+
+  size_t size() const { return size_; }
+
+ private:
+  struct Slot {
+    uint64_t value = 0;
+    int32_t row = kNoRow;
+    bool is_text = false;
+  };
+
+  size_t mask() const { return slots_.size() - 1; }
+  size_t next(size_t at) const { return (at + 1) & mask(); }
+
+  // Salted, so that no choice of integer ids can pile up in one place.
+  size_t home(uint64_t value) const {
+    value = (value ^ salt_) * 0x9E3779B97F4A7C15;
+    value = (value ^ value >> 32) * 0xD6E8FEB86659FD93;
+    return (value ^ value >> 32) & mask();
+  }
+
+  bool matches(const Slot& slot, const Key& key) const {
+    if (slot.value != key.value) return false;
+    return slot.is_text ? texts_[slot.row] == key.text : key.text.empty();
+  }
+
+  // The slot that holds the key, or the empty one where it belongs.
+  size_t probe(const Key& key) const {
+    size_t at = home(key.value);
+    while (slots_[at].row != kNoRow && !matches(slots_[at], key)) at = next(at);
+    return at;
+  }
+
+  void grow() {
+    std::vector<Slot> old(slots_.size() * 2);
+    old.swap(slots_);
+    for (const Slot& slot : old) {
+      if (slot.row == kNoRow) continue;
+      size_t at = home(slot.value);
+      while (slots_[at].row != kNoRow) at = next(at);
+      slots_[at] = slot;
+    }
+  }
+
+  std::vector<Slot> slots_ = std::vector<Slot>(16);
+  std::vector<std::string> texts_;  // By row.
+  size_t size_ = 0;
+  const uint64_t salt_ = std::random_device()();
+};
+
+}  // namespace streamer

@@ -1,0 +1,123 @@
+// The Python face of the store's hot loops. _native.pyi describes it.
+#include <nanobind/stl/tuple.h>
+#include <nanobind/stl/vector.h>
+
+#include "order.h"
+#include "row_index.h"
+
+using namespace streamer;
+
+namespace {
+
+using Bytes = Array<const uint8_t>;
+using Rows = Array<const int32_t>;
+using SourceArrays = std::tuple<Bytes, Array<const int64_t>, Array<const int64_t>>;
+using TargetArrays = std::tuple<Array<uint8_t>, Array<int64_t>, Array<int64_t>>;
+
+template <class T>
+Span<T> span(const Array<T>& array) {
+  return {array.data(), int64_t(array.size())};
+}
+
+TextIds text_ids(const Rows& offsets, const Bytes& text) {
+  const auto ends = span(offsets);
+  require(ends.size > 0 && ends[0] >= 0 && std::is_sorted(ends.begin(), ends.end()) &&
+              size_t(ends[ends.size - 1]) <= text.size(),
+          "bad string offsets");
+  return {ends, reinterpret_cast<const char*>(text.data())};
+}
+
+template <class Ids>
+void resolve(RowIndex& index, const Ids& ids, const Bytes& actions, const Array<int32_t>& rows,
+             const Array<bool>& added) {
+  const size_t size = ids.size();
+  require(actions.size() == size && rows.size() == size && added.size() == size, "sizes differ");
+  index.resolve(ids, actions.data(), rows.data(), added.data());
+}
+
+int64_t size_of(const SourceArrays& layer) { return std::get<1>(layer).size(); }
+int64_t columns_of(const SourceArrays& layer) { return std::get<2>(layer).size() - 1; }
+
+Source source(const SourceArrays& layer, int64_t columns) {
+  const auto& [bytes, ts, offsets] = layer;
+  const auto ratings = structs<const Rating>(bytes);
+  const auto starts = span(offsets);
+  require(ratings.size == size_of(layer) && columns > 0 && starts.size == columns + 1 &&
+              starts[0] == 0 && std::is_sorted(starts.begin(), starts.end()) &&
+              starts[columns] == ratings.size,
+          "a layer's arrays disagree");
+  return {ratings.data, ts.data(), offsets.data()};
+}
+
+Target target(const TargetArrays& layer, int64_t columns, int64_t room) {
+  const auto& [bytes, ts, offsets] = layer;
+  const auto ratings = structs<Rating>(bytes);
+  require(ratings.size >= room && span(ts).size >= room && span(offsets).size == columns + 1,
+          "the target is too small");
+  return {ratings.data, ts.data(), offsets.data()};
+}
+
+// Adds `change` to the counts of both rows of every record that is a rating and not a delete.
+template <class Record>
+void tally(const Bytes& records, int change, const Array<int32_t>& users,
+           const Array<int32_t>& items) {
+  for (const Record& record : structs<const Record>(records)) {
+    require(size_t(record.user) < users.size() && size_t(record.item) < items.size(),
+            "a rating names a missing row");
+    if (record.rating != record.rating) continue;
+    users(record.user) += change;
+    items(record.item) += change;
+  }
+}
+
+}  // namespace
+
+NB_MODULE(_native, module) {
+  nb::set_leak_warnings(false);
+
+  nb::class_<RowIndex>(module, "RowIndex")
+      .def(nb::init<>())
+      .def("resolve_integers", [](RowIndex& self, const Array<const int64_t>& ids,
+                                  const Bytes& actions, const Array<int32_t>& rows,
+                                  const Array<bool>& added) {
+        resolve(self, IntegerIds{span(ids)}, actions, rows, added);
+      }, WithoutGil())
+      .def("resolve_texts", [](RowIndex& self, const Rows& offsets, const Bytes& text,
+                               const Bytes& actions, const Array<int32_t>& rows,
+                               const Array<bool>& added) {
+        resolve(self, text_ids(offsets, text), actions, rows, added);
+      }, WithoutGil())
+      .def("restore", [](RowIndex& self, const Rows& offsets, const Bytes& text) {
+        self.restore(text_ids(offsets, text));
+      }, WithoutGil())
+      .def("release", [](RowIndex& self, const Rows& rows) { self.release(span(rows)); })
+      .def("__len__", &RowIndex::size);
+
+  module.def("split_by_user", [](const Bytes& from, const Rows& cuts, const Array<uint8_t>& to) {
+    require(from.size() == to.size(), "sizes differ");
+    const Ranges bands(span(cuts));
+    return distribute(structs<const Event>(from), structs<Event>(to).data, bands.size(),
+                      [&](const Event& event) { return bands(event.user); });
+  }, WithoutGil());
+
+  module.def("arrange", [](const Bytes& bytes, const Rows& cuts, const TargetArrays& to) {
+    const auto events = structs<const Event>(bytes);
+    return arrange(events, Ranges(span(cuts)), target(to, cuts.size(), events.size));
+  }, WithoutGil());
+
+  module.def("locate", [](const SourceArrays& newer, const SourceArrays& older,
+                          const Array<int64_t>& positions) {
+    const int64_t columns = columns_of(newer);
+    require(span(positions).size == size_of(newer), "sizes differ");
+    locate(source(newer, columns), source(older, columns), columns, positions.data());
+  }, WithoutGil());
+
+  module.def("merge", [](const SourceArrays& newer, const SourceArrays& older,
+                         const TargetArrays& to) {
+    const int64_t columns = columns_of(newer), room = size_of(newer) + size_of(older);
+    return merge(source(newer, columns), source(older, columns), columns, target(to, columns, room));
+  }, WithoutGil());
+
+  module.def("tally_ratings", tally<Rating>, WithoutGil());
+  module.def("tally_events", tally<Event>, WithoutGil());
+}

@@ -1,0 +1,143 @@
+// The grid's order, which is column, user, item: sorting into it, and searching and merging in it.
+#pragma once
+
+#include <algorithm>
+#include <memory>
+#include <vector>
+
+#include "arrays.h"
+#include "ratings.h"
+
+namespace streamer {
+
+// Finds which of the ranges [cuts[i], cuts[i + 1]) holds a row. The last range has no end.
+class Ranges {
+ public:
+  explicit Ranges(Span<const int32_t> cuts) : cuts_(cuts) {
+    require(cuts.size > 0 && cuts[0] == 0, "cuts start at row 0");
+  }
+
+  int64_t size() const { return cuts_.size; }
+
+  // A binary search with no branch to mispredict.
+  int64_t operator()(int row) const {
+    int64_t first = 0;
+    for (int64_t left = cuts_.size; left > 1; left -= left / 2)
+      first += cuts_[first + left / 2] <= row ? left / 2 : 0;
+    return first;
+  }
+
+ private:
+  Span<const int32_t> cuts_;
+};
+
+// A stable counting sort. Returns where each bucket ends.
+template <class Bucket>
+std::vector<int64_t> distribute(Span<const Event> from, Event* to, int64_t buckets, Bucket bucket) {
+  std::vector<int64_t> next(buckets + 1);
+  for (const Event& event : from) ++next[bucket(event) + 1];
+  for (int64_t b = 1; b < buckets; ++b) next[b] += next[b - 1];
+  for (const Event& event : from) to[next[bucket(event)]++] = event;
+  next.pop_back();
+  return next;
+}
+
+template <class A, class B>
+bool precedes(const A& a, const B& b) {
+  return (uint64_t(a.user) << 32 | uint32_t(a.item)) < (uint64_t(b.user) << 32 | uint32_t(b.item));
+}
+
+// A layer's two columns, and where each grid column starts in them.
+template <class R, class T>
+struct Columns {
+  R* ratings;
+  T* ts;
+  T* offsets;
+};
+using Source = Columns<const Rating, const int64_t>;
+using Target = Columns<Rating, int64_t>;
+
+// A stable radix sort by one row field, over only the bits that vary. Swaps the buffers each pass.
+template <class Field>
+void sort_by(Span<Event>& events, Event*& spare, Field field) {
+  int low = INT32_MAX, high = 0;
+  for (const Event& event : events) {
+    low = std::min(low, field(event));
+    high = std::max(high, field(event));
+  }
+  if (high <= low) return;
+  const int bits = 32 - __builtin_clz(high - low), passes = (bits + 10) / 11;
+  const int digit = (bits + passes - 1) / passes, mask = (1 << digit) - 1;
+  for (int shift = 0; shift < bits; shift += digit) {
+    distribute({events.data, events.size}, spare, mask + 1,
+               [=](const Event& event) { return (field(event) - low) >> shift & mask; });
+    std::swap(events.data, spare);
+  }
+}
+
+// Sorts events that are in arrival order into a layer, one to a pair: the latest timestamp wins,
+// and on a tie the later arrival. Returns how many are left.
+inline int64_t arrange(Span<const Event> arrivals, Ranges columns, Target to) {
+  const std::unique_ptr<Event[]> by_column(new Event[arrivals.size]);
+  const auto ends = distribute(arrivals, by_column.get(), columns.size(),
+                               [&](const Event& event) { return columns(event.item); });
+  std::vector<Event> scratch;
+  int64_t kept = 0;
+  for (int64_t column = 0, start = 0; column < columns.size(); start = ends[column++]) {
+    Span<Event> events{by_column.get() + start, ends[column] - start};
+    scratch.resize(std::max<size_t>(scratch.size(), events.size));
+    Event* spare = scratch.data();
+    sort_by(events, spare, [](const Event& event) { return event.item; });
+    sort_by(events, spare, [](const Event& event) { return event.user; });
+
+    to.offsets[column] = kept;
+    for (const Event& event : events) {
+      if (kept > to.offsets[column] && !precedes(to.ratings[kept - 1], event)) {
+        if (event.ts < to.ts[kept - 1]) continue;
+        --kept;
+      }
+      to.ratings[kept] = {event.user, event.item, event.rating};
+      to.ts[kept++] = event.ts;
+    }
+  }
+  return to.offsets[columns.size()] = kept;
+}
+
+// Writes where `older` holds each pair of `newer`, or -1. Galloping makes the cost follow `newer`.
+inline void locate(Source newer, Source older, int64_t columns, int64_t* positions) {
+  for (int64_t column = 0; column < columns; ++column) {
+    const Rating* from = older.ratings + older.offsets[column];
+    const Rating* end = older.ratings + older.offsets[column + 1];
+    for (int64_t at = newer.offsets[column]; at < newer.offsets[column + 1]; ++at) {
+      const Rating& wanted = newer.ratings[at];
+      int64_t leap = 1;
+      for (; leap < end - from && precedes(from[leap], wanted); leap *= 2) from += leap;
+      from = std::lower_bound(from, from + std::min(leap, end - from), wanted,
+                              precedes<Rating, Rating>);
+      positions[at] = from < end && !precedes(wanted, *from) ? from - older.ratings : -1;
+    }
+  }
+}
+
+// Merges two layers. Where both hold a pair, `newer` wins. Returns the merged size.
+inline int64_t merge(Source newer, Source older, int64_t columns, Target to) {
+  int64_t size = 0;
+  const auto take = [&](const Source& from, int64_t& at) {
+    to.ratings[size] = from.ratings[at];
+    to.ts[size++] = from.ts[at++];
+  };
+  for (int64_t column = 0; column < columns; ++column) {
+    to.offsets[column] = size;
+    int64_t old = older.offsets[column];
+    const int64_t old_end = older.offsets[column + 1];
+    for (int64_t at = newer.offsets[column]; at < newer.offsets[column + 1];) {
+      while (old < old_end && precedes(older.ratings[old], newer.ratings[at])) take(older, old);
+      if (old < old_end && !precedes(newer.ratings[at], older.ratings[old])) ++old;
+      take(newer, at);
+    }
+    while (old < old_end) take(older, old);
+  }
+  return to.offsets[columns] = size;
+}
+
+}  // namespace streamer

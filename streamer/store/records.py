@@ -1,0 +1,55 @@
+"""The record, which is one step of the stream, and progress, which is where the steps have led."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import msgspec
+
+from streamer.events import Offsets, Position
+from streamer.ratings import Array
+from streamer.store.ids import RowChanges
+
+
+@dataclass(frozen=True)
+class Record:
+    """Events and the offsets they reach. They are stored together or not at all, which is what
+    counts each event exactly once."""
+
+    position: int
+    """Records are numbered from 1, with no gaps."""
+    accepted: int
+    """How many events it stands for, deletes included."""
+    offsets: Offsets | None
+    events: Array
+    changes: tuple[RowChanges, RowChanges]
+
+
+class Progress(msgspec.Struct, frozen=True):
+    position: int = 0
+    events: int = 0
+    offsets: tuple[Offsets, ...] = ()
+    """One entry for each topic ever read, so that going back to one repeats nothing."""
+
+    def after(self, record: Record) -> Self:
+        offsets, new = self.offsets, record.offsets
+        if new is not None:
+            old = self._known(new) or new
+            partitions = old.partitions | new.partitions
+            merged = Offsets(new.cluster, new.topic, new.topic_id or old.topic_id, partitions)
+            offsets = (*(other for other in offsets if not other.same_name(new)), merged)
+        return type(self)(record.position, self.events + record.accepted, offsets)
+
+    def partitions(self, topic: Offsets) -> dict[int, int]:
+        """Where to carry on in this topic. Nothing is known of one that was made anew."""
+        known = self._known(topic)
+        return known.partitions if known else {}
+
+    def positions(self) -> list[Position]:
+        return [
+            Position(offsets.cluster, offsets.topic, partition, offset)
+            for offsets in self.offsets
+            for partition, offset in sorted(offsets.partitions.items())
+        ]
+
+    def _known(self, topic: Offsets) -> Offsets | None:
+        return next((old for old in self.offsets if old.same_topic(topic)), None)

@@ -1,0 +1,40 @@
+"""Snapshot requests, left as files. Unlike a signal, one crosses containers and gets an answer."""
+
+import time
+import uuid
+from pathlib import Path
+
+from streamer.errors import StreamerError
+from streamer.store.owner import current_owner
+
+_ASKED, _DONE, _FAILED = ".asked", ".done", ".failed"
+
+
+def request_snapshot(state_dir: Path) -> Path | None:
+    """Wait for a snapshot that begins after this call. None if no process is there to make it."""
+    request = state_dir / f"request-{uuid.uuid4().hex}{_ASKED}"
+    done, failed = request.with_suffix(_DONE), request.with_suffix(_FAILED)
+    try:
+        request.touch()
+        while request.exists() and current_owner(state_dir):
+            time.sleep(0.02)
+        if failed.exists():
+            raise StreamerError(f"The daemon could not write a snapshot: {failed.read_text()}")
+        return state_dir / "snapshots" / done.read_text() if done.exists() else None
+    finally:
+        for path in (request, done, failed):
+            path.unlink(missing_ok=True)
+
+
+def waiting_requests(state_dir: Path) -> list[Path]:
+    return list(state_dir.glob(f"request-*{_ASKED}"))
+
+
+def answer(request: Path, outcome: Path | Exception) -> None:
+    failed = isinstance(outcome, Exception)
+    try:
+        if request.exists():  # Or else the caller has given up.
+            text = outcome.name if isinstance(outcome, Path) else str(outcome)
+            request.with_suffix(_FAILED if failed else _DONE).write_text(text)
+    finally:
+        request.unlink(missing_ok=True)
