@@ -1,0 +1,1 @@
+"""Getting events in: from Kafka messages and files, and from files into Kafka."""

@@ -1,0 +1,127 @@
+"""Reads every partition of the topic, from the offsets that the journal holds."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import msgspec
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, Message, TopicPartition
+
+from streamer.errors import InputError, StreamerError
+from streamer.events import Offsets
+from streamer.ingest import clients
+from streamer.ingest.watcher import TopicWatcher
+
+log = logging.getLogger(__name__)
+
+Reached: TypeAlias = Callable[[Offsets], dict[int, int]]
+"""Tells the next offset of each partition of a topic that has been read at all."""
+
+_MOST_MESSAGES = 4096
+
+_DEFAULTS = {
+    "group.id": clients.GROUP,
+    "enable.auto.commit": False,
+    "enable.auto.offset.store": False,
+    "auto.offset.reset": "error",  # The default skips to the end in silence.
+    "fetch.queue.backoff.ms": 10,  # The default of a second starves a fast reader.
+    "fetch.wait.max.ms": 10,  # The embedded broker waits this out even when a message comes.
+    "queued.max.messages.kbytes": 16384,
+}
+
+
+@dataclass(frozen=True)
+class Polled:
+    messages: list[Message]
+    offsets: Offsets
+    """Where these messages leave their partitions."""
+
+
+class TopicReader:
+    """Assigns itself all partitions: a consumer group could split them between two models.
+
+    For one thread at a time. The client makes others wait, and a busy poller would starve them.
+    """
+
+    def __init__(
+        self, brokers: str, extra: Mapping[str, str], watcher: TopicWatcher, journalled: Reached
+    ) -> None:
+        if extra.get("enable.auto.commit", "false").lower() != "false":
+            raise InputError("-X enable.auto.commit would put Kafka ahead of the journal. Drop it.")
+        self.assigned: Offsets | None = None
+        self._watcher, self._journalled = watcher, journalled
+        self._consumer = clients.connect(Consumer, brokers, _DEFAULTS, extra)
+        self._committed: dict[int, int] | None = None
+        self._complaint = ""
+
+    def poll(self, timeout: float) -> Polled | None:
+        """What has arrived, as soon as anything has. None if nothing did in time."""
+        if (found := self._watcher.found) and found != self.assigned:
+            self._assign(found)
+        # `consume` would wait out its timeout for a full batch, so only `poll` is allowed to wait.
+        first = self._consumer.poll(timeout)
+        if first is None:
+            return None
+        messages = [first, *self._consumer.consume(_MOST_MESSAGES - 1, 0)]
+        if any(map(Message.error, messages)):
+            messages = [message for message in messages if not self._is_error(message)]
+        if not messages or self.assigned is None:
+            return None
+        last: dict[Any, Any] = dict(
+            zip(map(Message.partition, messages), map(Message.offset, messages), strict=True)
+        )
+        reached = {partition: offset + 1 for partition, offset in last.items()}
+        return Polled(messages, msgspec.structs.replace(self.assigned, partitions=reached))
+
+    def commit(self, synced: Reached) -> None:
+        """Show lag tools the offsets that are safe on disk. Nothing here ever reads them back."""
+        if (topic := self.assigned) is None:
+            return
+        # On the embedded broker, a commit of zero tells `feed` that someone is reading.
+        offsets = (topic.partitions if self._watcher.is_mock else {}) | synced(topic)
+        if offsets and offsets != self._committed:
+            self._consumer.commit(offsets=_listed(topic, offsets), asynchronous=True)
+            self._committed = offsets
+
+    def lag(self, ask: bool = False) -> int:
+        """Messages not yet polled, by the broker's last word or, with `ask`, a fresh one."""
+        if (topic := self.assigned) is None:
+            return 0
+        stored, lag = self._journalled(topic), 0
+        for at in self._consumer.position(_listed(topic, topic.partitions)):
+            low, high = self._consumer.get_watermark_offsets(at, 2, cached=not ask) or (0, 0)
+            lag += max(high - max(at.offset, stored.get(at.partition, 0), low, 0), 0)
+        return lag
+
+    def close(self) -> None:
+        self._consumer.close()
+
+    def _assign(self, topic: Offsets) -> None:
+        if self.assigned and not self.assigned.same_topic(topic):
+            log.warning("Topic %s was made anew, and is read from its start.", topic.topic)
+        stored = self._journalled(topic)
+        starts = {number: stored.get(number, OFFSET_BEGINNING) for number in topic.partitions}
+        self._consumer.assign(_listed(topic, starts))
+        self.assigned = topic
+        log.info("Reading %d partitions of %s.", len(starts), topic.topic)
+
+    def _is_error(self, message: Message) -> bool:
+        if (error := message.error()) is None:
+            return False
+        complaint = f"{message.topic()} partition {message.partition()}: {error.str()}"
+        if error.code() == KafkaError._AUTO_OFFSET_RESET:
+            raise StreamerError(
+                f"Kafka no longer has the next message of {complaint}. To go on without what is "
+                "gone, pass -X auto.offset.reset=earliest."
+            )
+        if error.fatal():
+            raise StreamerError(f"Kafka's client has failed on {complaint}")
+        if error.code() != KafkaError._PARTITION_EOF and complaint != self._complaint:
+            log.warning("Kafka reports on %s", complaint)
+            self._complaint = complaint
+        return True
+
+
+def _listed(topic: Offsets, offsets: dict[int, int]) -> list[TopicPartition]:
+    return [TopicPartition(topic.topic, *entry) for entry in offsets.items()]

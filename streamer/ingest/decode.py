@@ -1,0 +1,191 @@
+"""Decodes messages into events. schemas/event.schema.json says what is accepted."""
+
+import time
+from collections.abc import Callable, Sequence
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+from msgspec import UNSET
+
+from streamer.errors import quoted
+from streamer.events import Events
+from streamer.ingest.columns import Column, Fault, Rows, typed
+from streamer.ingest.values import NO_TIME, needs_stamp
+from streamer.ratings import Array
+
+_PACKED = {"user": "<i8", "item": "<i8", "rating": "<f4", "ts": "<i8"}
+_BYTE_ORDER_MARK = b"\xef\xbb\xbf"
+
+
+class _Fields(msgspec.Struct, gc=False):
+    user: Any = UNSET
+    item: Any = UNSET
+    rating: Any = UNSET
+    ts: Any = None
+    op: Any = None
+
+
+class _WholeDelete(msgspec.Struct, forbid_unknown_fields=True):
+    """With one id, a misspelt second field would turn a rating's delete into a user's."""
+
+    op: Any
+    user: Any = None
+    item: Any = None
+    ts: Any = None
+
+
+_json = msgspec.json.Decoder(_Fields).decode
+_UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError, OverflowError)
+
+
+class Rejection(NamedTuple):
+    message: int
+    """Its index among the messages that were decoded."""
+    row: int | None
+    """Its row, if the message is a batch and only that row is at fault."""
+    fault: Fault
+
+
+class Decoded(NamedTuple):
+    events: Events
+    messages: Array
+    """The index of each event's message."""
+    rejections: list[Rejection]
+
+
+class _RejectedError(Exception):
+    def __init__(self, reason: str, cause: str) -> None:
+        self.fault = Fault(reason, cause)
+
+
+def decode(
+    payloads: Sequence[bytes | None],
+    arrival: Callable[[int], int],
+    declared: tuple[float, float] | None = None,
+) -> Decoded:
+    """The valid events of these messages, in order. A bad row costs its batch nothing else.
+
+    `arrival` gives a message's Kafka timestamp by its index, and `declared` is the rating range.
+    """
+    collected = _Collected(declared)
+    singles, origins = collected.singles, collected.origins
+    for index, payload in enumerate(payloads):
+        try:
+            fields = _json(payload) if payload and payload[0] == 123 else _parse(payload, _Fields)
+            if type(fields.rating) is float and fields.op is None:
+                singles.append(fields)
+                origins.append(index)
+            else:
+                collected.add(index, fields, payload)
+        except _RejectedError as rejected:
+            collected.rejections.append(Rejection(index, None, rejected.fault))
+        except _UNREADABLE as error:
+            fault = Fault("malformed", f"not a JSON or msgpack event: {str(error)[:120]!r}")
+            collected.rejections.append(Rejection(index, None, fault))
+    return collected.finish(arrival)
+
+
+def _parse(payload: bytes | None, kind: type[Any]) -> Any:
+    if payload is None:
+        raise _RejectedError("tombstone", 'the message has no value; a delete says "op": "delete"')
+    # Every msgpack map starts with one of these bytes, and no JSON text does.
+    if payload and (payload[0] >> 4 == 0x8 or payload[0] in (0xDE, 0xDF)):
+        return msgspec.msgpack.decode(payload, type=kind)
+    return msgspec.json.decode(payload.removeprefix(_BYTE_ORDER_MARK), type=kind)
+
+
+class _Collected:
+    """Gathers single events into runs, and turns each run or batch into columns."""
+
+    def __init__(self, declared: tuple[float, float] | None) -> None:
+        self.singles: list[_Fields] = []
+        self.origins: list[int] = []
+        self.rejections: list[Rejection] = []
+        self._deletes: list[int] = []
+        self._parts: list[tuple[Events, Array]] = []
+        self._declared = declared
+
+    def add(self, index: int, fields: _Fields, payload: bytes | None) -> None:
+        if fields.op == "delete":
+            if fields.user is UNSET or fields.item is UNSET:
+                _check_whole_delete(fields, payload)
+            self._deletes.append(len(self.singles))
+        elif fields.op not in (None, "rate"):
+            raise _RejectedError("bad_op", f'op {quoted(fields.op)} is not "rate" or "delete"')
+        elif isinstance(fields.rating, list | bytes):
+            rows = _batch(fields)
+            self._end_run()
+            self._convert(rows, np.full(len(rows.rating), index), batch=True)
+            return
+        self.singles.append(fields)
+        self.origins.append(index)
+
+    def finish(self, arrival: Callable[[int], int]) -> Decoded:
+        self._end_run()
+        events = Events.join([events for events, _ in self._parts])
+        messages = np.concatenate([np.empty(0, np.int64), *(origins for _, origins in self._parts)])
+        self.rejections.sort(key=attrgetter("message"))
+        return Decoded(_stamped(events, messages, arrival), messages, self.rejections)
+
+    def _end_run(self) -> None:
+        if self.singles:
+            user, item, rating, ts = (list(map(attrgetter(it), self.singles)) for it in _PACKED)
+            self._convert(Rows(user, item, rating, ts, self._deletes), np.array(self.origins))
+            for run in (self.singles, self.origins, self._deletes):
+                run.clear()
+
+    def _convert(self, rows: Rows, origins: Array, batch: bool = False) -> None:
+        events, faults = typed(rows, self._declared)
+        if faults:
+            for row, fault in sorted(faults.items()):
+                self.rejections.append(Rejection(int(origins[row]), row if batch else None, fault))
+            good = np.delete(np.arange(len(events)), list(faults))
+            events, origins = events.take(good), origins[good]
+        self._parts.append((events, origins))
+
+
+def _check_whole_delete(fields: _Fields, payload: bytes | None) -> None:
+    if fields.user is fields.item:
+        raise _RejectedError("bad_id", "the delete names neither a user nor an item")
+    try:
+        _parse(payload, _WholeDelete)
+    except msgspec.ValidationError as error:
+        cause = (
+            f"a delete of a whole user or item takes only op, ts and the id: {str(error)[:120]!r}"
+        )
+        raise _RejectedError("malformed", cause) from None
+
+
+def _batch(fields: _Fields) -> Rows:
+    rating = _column("rating", fields.rating)
+    user, item = _column("user", fields.user), _column("item", fields.item)
+    ts = np.full(len(rating), NO_TIME) if fields.ts is None else _column("ts", fields.ts)
+    if not len(user) == len(item) == len(ts) == len(rating):
+        sizes = f"{len(user)} users, {len(item)} items, {len(rating)} ratings, {len(ts)} times"
+        raise _RejectedError("malformed", f"the batch's columns differ in length: {sizes}")
+    return Rows(user, item, rating, ts, [])
+
+
+def _column(name: str, value: object) -> Column:
+    if isinstance(value, list):
+        return value
+    dtype = np.dtype(_PACKED[name])
+    if isinstance(value, bytes) and len(value) % dtype.itemsize == 0:
+        return np.frombuffer(value, dtype)
+    raise _RejectedError("malformed", f"the batch's {name} is not a list or packed {dtype}s")
+
+
+def _stamped(events: Events, messages: Array, arrival: Callable[[int], int]) -> Events:
+    """Give the Kafka timestamp to events with no usable one, or else the present time."""
+    now = time.time_ns() // 1_000_000
+    lacking = needs_stamp(events.ts, now)
+    if not lacking.any():
+        return events
+    needed, which = np.unique(messages[lacking], return_inverse=True)
+    stamps = np.array(list(map(arrival, needed.tolist())), np.int64)
+    stamps[(stamps <= 0) | needs_stamp(stamps, now)] = now
+    ts = events.ts.copy()
+    ts[lacking] = stamps[which]
+    return Events(events.user, events.item, events.rating, ts)

@@ -1,0 +1,55 @@
+"""What makes a rating, an id and a timestamp valid, whether it came in a message or a file."""
+
+from datetime import UTC, datetime
+
+import numpy as np
+
+from streamer.ratings import Array
+from streamer.settings import MAX_RATING
+
+MAX_ID_BYTES = 1024
+
+NO_TIME = np.iinfo(np.int64).min
+"""Stands for a timestamp that was left out, until the time of arrival replaces it."""
+
+_DAY = 86_400_000
+_LATEST = 2**63 - 1024  # The largest float that is also an int64.
+
+
+def out_of_range(ratings: Array, declared: tuple[float, float] | None) -> Array:
+    """Which ratings to refuse. NaN is one of them."""
+    low, high = np.array(declared or (-MAX_RATING, MAX_RATING), np.float32)
+    return np.asarray(~((low <= ratings) & (ratings <= high)))
+
+
+def range_fault(rating: float, declared: tuple[float, float] | None) -> str:
+    if not np.isfinite(rating):
+        return "the rating is not a finite number"
+    if declared:
+        return f"rating {rating:g} is outside --rating-range {declared[0]:g}:{declared[1]:g}"
+    return f"rating {rating:g} is beyond ±{MAX_RATING:,.0f}, which only --rating-range can allow"
+
+
+def as_float32(values: object) -> Array:
+    with np.errstate(over="ignore"):  # Overflow gives infinity, which is then refused.
+        return np.asarray(values, np.float64).astype(np.float32)
+
+
+def milliseconds(times: Array) -> Array:
+    """Epoch times as milliseconds. Their size tells seconds, micro- and nanoseconds apart."""
+    if not len(times) or (times.min() >= 10**11 and times.max() < 10**14):
+        return times.astype(np.int64, copy=False)
+    size = np.abs(times.astype(np.float64))
+    scaled = times * np.select([size < 1e11, size < 1e14, size < 1e17], [1e3, 1.0, 1e-3], 1e-6)
+    return np.where(times == NO_TIME, NO_TIME, scaled.round().clip(-_LATEST, _LATEST).astype("i8"))
+
+
+def parse_time(value: str | datetime) -> int:
+    """An ISO 8601 date or time, or msgpack's own, as epoch milliseconds. No zone means UTC."""
+    time = value if isinstance(value, datetime) else datetime.fromisoformat(value)
+    return round(time.replace(tzinfo=time.tzinfo or UTC).timestamp() * 1000)
+
+
+def needs_stamp(ts: Array, now: int) -> Array:
+    """Which timestamps are missing, or so far ahead that no later rating could ever win."""
+    return np.asarray((ts == NO_TIME) | (ts > now + _DAY))
