@@ -1,0 +1,28 @@
+PYTHON ?= python3
+BIN := .venv/bin
+BUILT_FROM := pyproject.toml CMakeLists.txt $(shell find streamer -name '*.h' -o -name '*.cpp')
+
+.PHONY: demo test lint clean
+
+demo: .venv/with-demo
+	$(BIN)/streamer demo $(ARGS)
+
+test: .venv/with-dev
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/with-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+clean:
+	rm -rf .venv build dist
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+# Installs the checkout with one extra, and again whenever the native code changes.
+.venv/with-%: $(BUILT_FROM) | $(BIN)/pip
+	@echo "Building the kernels and installing into .venv, which takes a minute or two."
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	@touch $@

@@ -1,0 +1,48 @@
+"""The `streamer` command: its sub-commands, and how failures become exit codes."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from streamer.cli import demo, evaluate, feed, run, snapshot, status, train
+from streamer.cli.terminal import set_up_logging
+from streamer.errors import InputError, StreamerError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (
+    run.run,
+    demo.demo,
+    feed.feed,
+    train.train,
+    evaluate.evaluate,
+    snapshot.snapshot,
+    status.status,
+):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from streamer.serve.status import version
+
+        print(f"mf-streamer {version()}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Learn a recommender from a Kafka stream of ratings."""
+
+
+def run_app() -> None:
+    set_up_logging()
+    try:
+        app(prog_name="streamer")
+    except (StreamerError, OSError, MemoryError) as error:
+        print(f"streamer: {str(error) or 'Out of memory.'}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

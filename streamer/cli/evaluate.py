@@ -1,0 +1,48 @@
+"""`streamer evaluate`."""
+
+import json
+from contextlib import nullcontext
+from pathlib import Path
+from typing import IO, Annotated
+
+import typer
+
+from streamer.cli.options import LEARNING, AsJson, with_settings
+from streamer.cli.terminal import progress_bar
+from streamer.errors import InputError
+from streamer.settings import Settings
+
+
+@with_settings(*LEARNING)
+def evaluate(
+    settings: Settings,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A file of ratings.")],
+    predictions: Annotated[
+        Path | None, typer.Option(metavar="OUT", help="Write one a line, in time order.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Stream a file in time order, scoring each rating before it is learned."""
+    from streamer.daemon.offline import progressive_predictions, rmse
+    from streamer.ingest.files import read_all, stamped
+
+    events = stamped(read_all(file, settings.rating_range)).in_time_order()
+    with _create(predictions, file) if predictions else nullcontext() as out:
+        with progress_bar("Evaluating", len(events)) as advance:
+            predicted = progressive_predictions(settings, events, advance)
+        if out:
+            out.writelines(f"{value}\n" for value in predicted.astype(str))
+    error = rmse(predicted, events.rating)
+    if as_json:
+        print(json.dumps({"events": len(events), "rmse": error}))
+    else:
+        print(f"Progressive RMSE {error:.4f} over {len(events):,} ratings.")
+
+
+def _create(path: Path, source: Path) -> IO[str]:
+    if path.exists() and path.samefile(source):
+        raise InputError(f"--predictions would overwrite {source}. Name another file.")
+    try:
+        return path.open("w")
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None

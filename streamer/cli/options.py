@@ -1,0 +1,150 @@
+"""Turns settings into options. A flag beats a STREAMER_* variable, which beats --config."""
+
+import difflib
+import inspect
+import os
+import shlex
+import tomllib
+from collections.abc import Callable, Iterable
+from dataclasses import Field, fields
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from streamer.errors import InputError, quoted
+from streamer.settings import Settings
+
+Command = Callable[..., None]
+Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Files of ratings.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+
+LEARNING = (
+    *("model", "factors", "precision", "alpha", "beta", "lambda_", "rating_range", "seed"),
+    *("engine", "threads", "simd"),
+)
+KEEPING = ("state_dir", "keep_snapshots")
+KAFKA = ("brokers", "topic", "kafka")
+SERVICE = ("listen", "replay_interval", "checkpoint_interval")
+
+_FIELDS = {field.name: field for field in fields(Settings)}
+_CONFIG = typer.Option(
+    "--config", envvar="STREAMER_CONFIG", metavar="FILE.toml", help="Read settings from a file."
+)
+_KAFKA = typer.Option(
+    "-X", "--kafka", metavar="KEY=VALUE", help="A librdkafka setting. May be repeated."
+)
+
+
+def with_settings(*names: str, **defaults: Any) -> Callable[[Command], Command]:
+    """Give a command these settings as options. It gets them as its `settings` argument."""
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def wrapper(config: Path | None, **arguments: Any) -> None:
+            flags = {name: arguments.pop(name) for name in names}
+            command(settings=Settings(**(defaults | resolve(flags, config))), **arguments)
+
+        own = [it for it in inspect.signature(command).parameters.values() if it.name != "settings"]
+        added = [_option(_FIELDS[name], name in defaults) for name in names]
+        parameters = [*own, *added, _parameter("config", Annotated[Path | None, _CONFIG])]
+        wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        wrapper.__annotations__ = {it.name: it.annotation for it in parameters}
+        return wrapper
+
+    return decorate
+
+
+def resolve(flags: dict[str, Any], config: Path | None) -> dict[str, Any]:
+    """The value of each of these settings that is given anywhere. An absent flag is None."""
+    file = _read_config(config) if config else {}
+    values: dict[str, Any] = {}
+    for name, flag in flags.items():
+        key, variable = _key(name), f"STREAMER_{name.rstrip('_').upper()}"
+        if name == "kafka":
+            values[name] = _kafka(file.get(key, {}), os.environ.get(variable, ""), flag or [])
+            continue
+        sources = [
+            (f"--{key}", flag),
+            (variable, os.environ.get(variable) or None),
+            (f"{key} in {config}", file.get(key)),
+        ]
+        for source, value in sources:
+            if value is not None:
+                values[name] = _parsed(_FIELDS[name], source, _text(value))
+                break
+    return values
+
+
+def _key(name: str) -> str:
+    return name.rstrip("_").replace("_", "-")
+
+
+def _text(value: object) -> str:
+    if isinstance(value, list):
+        return ",".join(map(_text, value))
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def _parsed(field: Field[Any], source: str, text: str) -> object:
+    try:
+        return field.metadata["parse"](text.strip())
+    except ValueError as wanted:
+        raise InputError(f"{source} is {quoted(text)}, and must be {wanted}.") from None
+
+
+def _parameter(name: str, annotation: object) -> inspect.Parameter:
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(name, kind, default=None, annotation=annotation)
+
+
+def _option(field: Field[Any], own_default: bool) -> inspect.Parameter:
+    if field.name == "kafka":
+        return _parameter(field.name, Annotated[list[str] | None, _KAFKA])
+    flag, summary = f"--{_key(field.name)}", field.metadata["help"]
+    if field.default is False:
+        return _parameter(field.name, Annotated[bool | None, typer.Option(flag, help=summary)])
+    if field.default is not None and not own_default:
+        is_duration = field.metadata["metavar"] == "DURATION"
+        summary += f" Default: {f'{field.default:g}s' if is_duration else field.default}."
+    option = typer.Option(flag, metavar=field.metadata["metavar"], help=summary)
+    return _parameter(field.name, Annotated[str | None, option])
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    try:
+        table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is not TOML: {error}.") from None
+    known = list(map(_key, _FIELDS))
+    for key in table:
+        if _key(key) not in known:
+            close = difflib.get_close_matches(_key(key), known, 1)
+            hint = f"Did you mean {close[0]}?" if close else "`streamer run --help` lists them."
+            raise InputError(f"{path}: {quoted(key)} is not a setting. {hint}")
+    return {_key(key): value for key, value in table.items()}
+
+
+def _kafka(table: object, variable: str, flags: list[str]) -> dict[str, str]:
+    """No message here repeats a value, which may be a password."""
+    if not isinstance(table, dict):
+        raise InputError("kafka in the --config file must be a table, headed [kafka].")
+    try:
+        pairs = [pair.partition("=") for pair in (*shlex.split(variable), *flags)]
+    except ValueError as error:
+        raise InputError(f"STREAMER_KAFKA cannot be split into settings: {error}.") from None
+    if not all(key and equals for key, equals, _ in pairs):
+        raise InputError("Each -X, and each word of STREAMER_KAFKA, must be KEY=VALUE.")
+    return dict(_flattened(table)) | {key: value for key, _, value in pairs}
+
+
+def _flattened(table: dict[str, Any], prefix: str = "") -> Iterable[tuple[str, str]]:
+    """TOML reads an unquoted sasl.username as nested tables."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, _text(value)

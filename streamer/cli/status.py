@@ -1,0 +1,78 @@
+"""`streamer status`."""
+
+import time
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from streamer.cli.options import AsJson, with_settings
+from streamer.errors import StreamerError
+from streamer.settings import Settings
+
+if TYPE_CHECKING:
+    from streamer.serve.status import Status
+
+
+@with_settings("state_dir")
+def status(settings: Settings, as_json: AsJson = False) -> None:
+    """Show what a state directory holds, and what its daemon is doing."""
+    import msgspec
+
+    from streamer.daemon.monitor import stored_status
+    from streamer.store.owner import current_owner, require_state
+
+    require_state(settings.state_dir)
+    owner = current_owner(settings.state_dir)
+    report = _ask(owner.url) if owner and owner.url else stored_status(settings.state_dir)
+    if as_json:
+        print(msgspec.json.encode(report).decode())
+        return
+    if owner is None:
+        daemon = "not running"
+    else:
+        daemon = f"pid {owner.pid} at {owner.url}" if owner.url else f"pid {owner.pid} is busy here"
+    rows = [("daemon", daemon)]
+    if owner and owner.embedded_broker:
+        rows.append(("embedded broker", owner.embedded_broker))
+    for label, value in (*rows, *_rows(report)):
+        print(f"{label:16} {value}")
+
+
+def _ask(url: str) -> "Status":
+    import urllib.request
+
+    import msgspec
+
+    from streamer.serve.status import Status
+
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        with direct.open(f"{url}/v1/status", timeout=10) as response:
+            return msgspec.json.decode(response.read(), type=Status)
+    except (OSError, msgspec.DecodeError) as error:
+        raise StreamerError(f"The daemon at {url} gave no status: {error}.") from None
+
+
+def _rows(report: "Status") -> Iterator[tuple[str, str]]:
+    if report.model:
+        yield "model", f"{report.model}, {report.factors} {report.precision} factors"
+    yield "events", f"{report.events:,}"
+    yield "history", f"{report.ratings:,} ratings, {report.users:,} users, {report.items:,} items"
+    yield "replays", f"{report.epochs:,}{', converged' * report.converged}"
+    if live := report.daemon:
+        yield "engine", live.engine_description
+        yield "kafka", f"{live.lag:,} messages behind" if live.ready else "waiting for the topic"
+        yield (
+            "speed",
+            f"{live.events_per_second:,.0f} events/s, {live.updates_per_second:,.0f} updates/s",
+        )
+        yield "rejected", f"{sum(live.activity.rejected.values()):,}"
+        if live.online_rmse is not None:
+            yield "online RMSE", f"{live.online_rmse:.4f}"
+    for at in report.offsets:
+        yield "next offset", f"{at.offset} in {at.topic} partition {at.partition}"
+    if report.checkpointed:
+        yield (
+            "checkpoint",
+            time.strftime("%Y-%m-%d %H:%M:%S %Z", time.localtime(report.checkpointed)),
+        )
+    yield "snapshot", report.snapshot or "none"

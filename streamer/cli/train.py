@@ -1,0 +1,62 @@
+"""`streamer train`."""
+
+import json
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from streamer.cli.options import KEEPING, LEARNING, AsJson, Files, with_settings
+from streamer.cli.terminal import progress_bar
+from streamer.errors import InputError
+from streamer.settings import Settings
+
+
+@with_settings(*KEEPING, *LEARNING)
+def train(
+    settings: Settings,
+    files: Files,
+    epochs: Annotated[int, typer.Option(min=0, metavar="N", help="Replays of history.")] = 40,
+    test: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Score these ratings after each epoch.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Load ratings in bulk, replay them and write a snapshot. `run` carries on from there."""
+    from streamer.daemon.offline import bulk_load, held_out_rmse, open_pipeline
+    from streamer.ingest.files import read_all, read_ratings, stamped, total_bytes
+
+    size = total_bytes(files)
+    held_out = read_all(test, settings.rating_range) if test else None
+    with open_pipeline(settings) as pipeline:
+        with progress_bar("Loading", size) as advance:
+            batches = map(stamped, read_ratings(files, settings.rating_range, advance))
+            loaded = bulk_load(pipeline, batches)
+        ratings = pipeline.ledger.contents.size
+        if not ratings:
+            raise InputError(f"There are no ratings in {', '.join(map(str, files))}.")
+        if not as_json:
+            print(f"Loaded {loaded.ratings:,} ratings. History holds {ratings:,}.")
+
+        results = []
+        with progress_bar("Training", epochs) as advance:
+            for epoch in range(1, epochs + 1):
+                started = time.perf_counter()
+                pipeline.replay()
+                seconds = time.perf_counter() - started
+                rmse = held_out_rmse(pipeline, held_out) if held_out else None
+                results.append({"seconds": seconds, "test_rmse": rmse})
+                if not as_json:
+                    speed = f"{ratings / seconds / 1e6:6.1f} M updates/s"
+                    errors = f"training RMSE {pipeline.schedule.rmse:.4f}"
+                    errors += "" if rmse is None else f"  test RMSE {rmse:.4f}"
+                    print(f"epoch {epoch:3}  {speed}  {errors}")
+                advance(1)
+        pipeline.checkpoint()
+        path = pipeline.snapshot()
+
+    lambda_ = pipeline.learner.rule.lambda_
+    report = {"ratings": loaded.ratings, "prepare_seconds": loaded.seconds, "epochs": results}
+    report |= {"lambda": lambda_, "snapshot": str(path)}
+    print(json.dumps(report) if as_json else f"Trained with λ {lambda_:.3f}. Wrote {path}")

@@ -1,0 +1,90 @@
+"""Jobs that use the daemon's pipeline without Kafka: training, evaluating and exporting."""
+
+import math
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from streamer.daemon.pipeline import Pipeline
+from streamer.events import Events
+from streamer.ratings import Array, Side
+from streamer.settings import Settings
+from streamer.store.disk import Disk
+from streamer.store.owner import claim
+
+_BULK_FOLD = 1 << 25  # Events held in memory during a bulk load.
+
+
+class Loaded(NamedTuple):
+    ratings: int
+    seconds: float
+    """Not counting the time that reading the files took."""
+
+
+@contextmanager
+def open_pipeline(settings: Settings) -> Iterator[Pipeline]:
+    with claim(settings.state_dir):
+        yield Pipeline(settings, Disk())
+
+
+def bulk_load(pipeline: Pipeline, batches: Iterable[Events]) -> Loaded:
+    ratings, seconds = 0, 0.0
+    for events in batches:
+        started = time.perf_counter()
+        pipeline.load(events)
+        if pipeline.ledger.pending_weight >= _BULK_FOLD:
+            pipeline.fold()
+        ratings, seconds = ratings + len(events), seconds + time.perf_counter() - started
+    started = time.perf_counter()
+    pipeline.fold()
+    return Loaded(ratings, seconds + time.perf_counter() - started)
+
+
+def held_out_rmse(pipeline: Pipeline, test: Events) -> float:
+    """The RMSE that a snapshot taken now would score."""
+    learner, rule = pipeline.learner, pipeline.learner.rule
+    predictions = np.empty(len(test), np.float32)
+    for start in range(0, len(test), 8192):
+        part = test[start : start + 8192]
+        sides = []
+        for side, ids in zip(Side, (part.user, part.item), strict=True):
+            rows = pipeline.ledger.ids.find(side, ids)
+            sides.append(np.zeros(len(rows), learner.engine.shape.dtype))
+            sides[side][rows >= 0] = learner.engine.read(side, rows[rows >= 0])
+        p, q = (values["factors"].astype(np.float32) for values in sides)
+        expected = sides[Side.USER]["bias"] + sides[Side.ITEM]["bias"] + np.einsum("ij,ij->i", p, q)
+        predictions[start : start + 8192] = rule.mean + rule.spread * expected
+    return rmse(predictions.clip(rule.lowest, rule.highest), test.rating)
+
+
+def progressive_predictions(
+    settings: Settings, events: Events, advance: Callable[[int], object] = lambda _: None
+) -> Array:
+    """Each rating's prediction from just before it was learned.
+
+    Spare passes and a replay come whenever history has grown by 2%, and never by the clock.
+    """
+    predictions = np.empty(len(events), np.float32)
+    with tempfile.TemporaryDirectory(prefix="streamer-") as scratch:
+        pipeline = Pipeline(replace(settings, state_dir=Path(scratch)), Disk(durable=False))
+        done = 0
+        while done < len(events):
+            if done:
+                while pipeline.rehearse():
+                    pass
+                pipeline.replay()
+            part = slice(done, min(done + pipeline.schedule.events_until_due(done), len(events)))
+            pipeline.accept(events[part], predictions=predictions[part])
+            advance(part.stop - done)
+            done = part.stop
+    return predictions
+
+
+def rmse(predictions: Array, ratings: Array) -> float:
+    return math.sqrt(np.mean(np.square(predictions - ratings, dtype=np.float64)))

@@ -1,0 +1,70 @@
+"""Rebuilds the learner when a state directory is opened."""
+
+import logging
+
+from streamer.daemon.learner import Learner
+from streamer.daemon.schedule import ReplaySchedule
+from streamer.engine.choose import choose_engine
+from streamer.engine.rows import Shape
+from streamer.engine.scale import BUCKET, Histogram
+from streamer.ratings import Grid
+from streamer.settings import Settings
+from streamer.store.checkpoints import Checkpoint, Summary
+from streamer.store.ledger import Ledger
+
+log = logging.getLogger(__name__)
+
+
+def recover(
+    settings: Settings, ledger: Ledger, checkpoint: Checkpoint | None
+) -> tuple[Learner, ReplaySchedule, bool]:
+    """The learner and schedule as they were, and whether the checkpoint alone says all of it.
+
+    1. Load the checkpoint, if its model is of the kind that the settings ask for.
+    2. Relearn the journal's records after it.
+    3. If the journal no longer has them, leave the rest to replays: history has everything.
+    """
+    stored = _shape_of(checkpoint.summary) if checkpoint else Shape()
+    shape = Shape(
+        settings.model or stored.model,
+        settings.factors or stored.factors,
+        settings.precision or stored.precision,
+    )
+    if checkpoint and (shape != stored or checkpoint.summary.position > ledger.progress.position):
+        log.warning("The checkpoint, of %s, does not fit. Relearning from history.", stored)
+        checkpoint = None
+
+    learner = Learner(choose_engine(settings, shape), settings)
+    grid = ledger.contents.grid()
+    schedule = ReplaySchedule(ledger.progress.events, grid.size, converged=not grid.size)
+    if checkpoint:
+        learner.epochs, schedule.passes = checkpoint.summary.epochs, checkpoint.summary.passes
+        learner.histogram = Histogram(checkpoint.histogram.view(BUCKET).copy())
+        learner.restore_rows(checkpoint.rows)
+    learner.refit(grid)
+
+    tail = ledger.take_tail(checkpoint.summary.position if checkpoint else 0)
+    if tail is None:
+        learner.histogram = _histogram_of(grid)
+        learner.refit()
+        learner.grow(map(len, grid.counts))
+        schedule.start_over()
+        return learner, schedule, False
+    for record in tail:
+        learner.learn(record)
+    schedule.passes *= 1 - min(sum(record.accepted for record in tail) / max(grid.size, 1), 1)
+    if checkpoint and not tail:
+        schedule.converged = checkpoint.summary.converged
+    return learner, schedule, checkpoint is not None and not tail
+
+
+def _shape_of(summary: Summary) -> Shape:
+    return Shape(summary.model, summary.factors, summary.precision)
+
+
+def _histogram_of(grid: Grid) -> Histogram:
+    histogram = Histogram()
+    for band in grid.bands:
+        for layer in band.layers:
+            histogram.add(layer.visible()["rating"])
+    return histogram

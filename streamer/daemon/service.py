@@ -1,0 +1,123 @@
+"""The daemon: its threads, and the order in which it starts and stops."""
+
+import logging
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+
+from streamer.daemon.chores import Keeper, Replayer
+from streamer.daemon.intake import Intake
+from streamer.daemon.monitor import Monitor
+from streamer.daemon.pipeline import Pipeline
+from streamer.daemon.signals import Signals
+from streamer.daemon.threads import Threads
+from streamer.errors import InputError
+from streamer.ingest.consumer import TopicReader
+from streamer.ingest.embedded import EmbeddedBroker
+from streamer.ingest.watcher import TopicWatcher
+from streamer.serve.http import HttpServer
+from streamer.serve.status import Status
+from streamer.settings import Settings
+from streamer.store.disk import Disk
+from streamer.store.owner import Owner, claim
+
+log = logging.getLogger(__name__)
+
+_DRAIN_SECONDS = 3.0
+
+
+@dataclass(frozen=True)
+class Daemon:
+    url: str
+    brokers: str
+    pipeline: Pipeline
+    _monitor: Monitor
+    _threads: Threads
+    _signals: Signals
+
+    @property
+    def failed(self) -> bool:
+        return self._threads.failure is not None
+
+    def status(self) -> Status:
+        return self._monitor.status()
+
+    def wait(self, seconds: float = float("inf")) -> bool:
+        """Let it work for a time. False once a signal or a failure means that it should stop."""
+        deadline = time.monotonic() + seconds
+        while not self._signals.stop and not self.failed:
+            if (left := deadline - time.monotonic()) <= 0:
+                return True
+            time.sleep(min(left, 0.05))
+        return False
+
+
+@contextmanager
+def start_daemon(settings: Settings, signals: Signals) -> Iterator[Daemon]:
+    """Run the daemon for the length of a `with` block, and checkpoint at its end."""
+    if bool(settings.brokers) == settings.embedded_broker:
+        raise InputError("Pass either --brokers HOST:PORT or --embedded-broker.")
+    sys.setswitchinterval(0.001)  # Intake gets the interpreter back within this long.
+    with ExitStack() as stack:
+        held = stack.enter_context(claim(settings.state_dir))
+        server = stack.enter_context(closing(HttpServer(settings.listen)))
+        log.info("Serving metrics at %s/metrics", server.url)
+        pipeline = Pipeline(settings, Disk())
+        learner = pipeline.learner
+        log.info("Learning %s on %s.", learner.engine.shape, learner.engine.description)
+
+        broker = EmbeddedBroker(settings.topic) if settings.embedded_broker else None
+        brokers = broker.address if broker else str(settings.brokers)
+        watcher = TopicWatcher(
+            brokers, settings.topic, settings.kafka, broker.id if broker else None
+        )
+        reader = TopicReader(
+            brokers,
+            settings.kafka,
+            watcher,
+            lambda topic: pipeline.ledger.progress.partitions(topic),
+        )
+        stack.callback(reader.close)
+        intake, keeper = Intake(reader, pipeline, settings.rating_range), Keeper(pipeline, settings)
+        monitor = Monitor(pipeline, intake, settings.state_dir)
+
+        threads = Threads()
+        threads.repeat("watch", 0.25, watcher.refresh)
+        threads.repeat("intake", 0, intake.step)
+        threads.repeat("sync", 0.1, pipeline.ledger.sync)
+        threads.repeat("replay", 0.05, Replayer(pipeline, intake, settings.replay_interval))
+        threads.repeat("keep", 0.05, lambda: keeper(signals.take_snapshot_request()))
+        threads.repeat("monitor", 0.25, monitor.sample)
+        try:
+            server.report(monitor.status)
+            held.announce(
+                Owner(
+                    url=server.url,
+                    embedded_broker=brokers if broker else None,
+                    topic=settings.topic,
+                )
+            )
+            if broker:
+                log.info(
+                    "The embedded broker is at %s. To feed it: streamer feed FILE --state-dir %s",
+                    brokers,
+                    settings.state_dir,
+                )
+            yield Daemon(server.url, brokers, pipeline, monitor, threads, signals)
+        finally:
+            server.report(None)
+            pipeline.cancel_replay()
+            threads.stop()
+        if threads.failure:
+            raise threads.failure
+
+        if broker:
+            intake.drain(_DRAIN_SECONDS)  # What the embedded broker holds dies with this process.
+        keeper(signals.take_snapshot_request())
+        if pipeline.needs_checkpoint:
+            pipeline.checkpoint()
+        pipeline.ledger.sync()
+        intake.report()
+        log.info("Stopped after %s events in all.", f"{pipeline.ledger.progress.events:,}")

@@ -1,0 +1,93 @@
+"""Prometheus metrics, read from the status at each scrape so that no hot loop knows of them."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from itertools import accumulate
+
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+
+from streamer.serve.status import LATENCY_BUCKETS, Activity, Live, Status
+
+
+class StatusCollector(Collector):
+    def __init__(self, status: Callable[[], Status | None]) -> None:
+        self._status = status
+
+    def collect(self) -> Iterator[Metric]:
+        status = self._status()
+        yield _gauge("ready", "1 while the topic is being read.", bool(status and status.ready))
+        if status and status.daemon:
+            yield from _counters(status.daemon.activity)
+            yield from _gauges(status, status.daemon)
+            yield _latency(status.daemon.activity)
+            yield _build_info(status, status.daemon)
+
+
+def _counters(done: Activity) -> Iterator[Metric]:
+    updates = {"online": done.online_updates, "replay": done.replay_updates}
+    yield _counter("events", "Events accepted and learned.", done.events)
+    yield _counters_by("reason", "events_rejected", "Messages and rows rejected.", done.rejected)
+    yield _counters_by("phase", "updates", "SGD updates made.", updates)
+    yield _counter("replay_epochs", "Epochs over all history.", done.replays)
+    yield _counter("replay_seconds", "Time spent in those epochs.", done.replay_seconds)
+    yield _counter("checkpoints", "Checkpoints written.", done.checkpoints)
+    yield _counter("snapshots", "Snapshots written.", done.snapshots)
+    yield _counter("snapshot_failures", "Snapshots that failed.", done.failed_snapshots)
+
+
+def _gauges(status: Status, live: Live) -> Iterator[Metric]:
+    yield _gauge("updates_per_second", "SGD updates a second, lately.", live.updates_per_second)
+    yield _gauge("online_rmse", "Error on recent ratings before learning them.", live.online_rmse)
+    yield _gauge("training_rmse", "Error on history in the last epoch.", live.training_rmse)
+    yield _gauge("learning_rate", "The replay step of a row of average age.", live.learning_rate)
+    yield _gauge("regularisation", "The constant part of lambda.", live.regularisation)
+    yield _gauge("consumer_lag_messages", "Messages in the topic not yet read.", live.lag)
+    yield _gauge("users", "Users in the model.", status.users)
+    yield _gauge("items", "Items in the model.", status.items)
+    yield _gauge("ratings", "Ratings in history, as of the last fold.", status.ratings)
+    yield _gauge("converged", "1 while no replay is owed.", status.converged)
+    yield _gauge("last_checkpoint_timestamp_seconds", "When it was written.", status.checkpointed)
+
+
+def _latency(done: Activity) -> Metric:
+    bounds = [*map(str, LATENCY_BUCKETS), "+Inf"]
+    return HistogramMetricFamily(
+        "streamer_event_latency_seconds",
+        "From an event's Kafka timestamp until it is learned.",
+        buckets=list(zip(bounds, accumulate(done.latency_counts), strict=True)),
+        sum_value=done.latency_seconds,
+    )
+
+
+def _build_info(status: Status, live: Live) -> Metric:
+    labels = {
+        "version": status.version,
+        "engine": live.engine,
+        "model": status.model,
+        "factors": status.factors,
+        "precision": status.precision,
+    }
+    family = GaugeMetricFamily("streamer_build_info", "What is running.", labels=list(labels))
+    family.add_metric(list(map(str, labels.values())), 1)
+    return family
+
+
+def _gauge(name: str, summary: str, value: float | None) -> Metric:
+    return GaugeMetricFamily(f"streamer_{name}", summary, math.nan if value is None else value)
+
+
+def _counter(name: str, summary: str, value: float) -> Metric:
+    return CounterMetricFamily(f"streamer_{name}", summary, value)
+
+
+def _counters_by(label: str, name: str, summary: str, values: Mapping[str, int]) -> Metric:
+    family = CounterMetricFamily(f"streamer_{name}", summary, labels=[label])
+    for key, value in values.items():
+        family.add_metric([key], value)
+    return family

@@ -1,0 +1,90 @@
+"""The status report, from which /v1/status, /metrics and `streamer status` are all made."""
+
+import importlib.metadata
+import time
+from functools import cache
+
+import msgspec
+import numpy as np
+
+from streamer.events import REASONS, Position
+from streamer.ratings import Array
+
+LATENCY_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0, 60.0, 3600.0)
+
+
+class Done(msgspec.Struct, frozen=True):
+    time: float
+    seconds: float
+
+
+class Activity(msgspec.Struct):
+    """What this process has done. Each field has one writing thread."""
+
+    events: int = 0
+    rejected: dict[str, int] = msgspec.field(default_factory=lambda: dict.fromkeys(REASONS, 0))
+    online_updates: int = 0
+    replay_updates: int = 0
+    replays: int = 0
+    replay_seconds: float = 0.0
+    checkpoints: int = 0
+    snapshots: int = 0
+    failed_snapshots: int = 0
+    last_replay: Done | None = None
+    last_checkpoint: Done | None = None
+    last_snapshot: Done | None = None
+    latency_counts: tuple[int, ...] = (0,) * (len(LATENCY_BUCKETS) + 1)
+    latency_seconds: float = 0.0
+
+    def note_replay(self, updates: int, seconds: float) -> None:
+        self.replays += 1
+        self.replay_updates += updates
+        self.replay_seconds += seconds
+        self.last_replay = Done(time.time(), seconds)
+
+    def note_latencies(self, seconds: Array, events: Array) -> None:
+        counts = np.array(self.latency_counts)
+        np.add.at(counts, np.searchsorted(LATENCY_BUCKETS, seconds), events)
+        self.latency_counts = tuple(counts.tolist())
+        self.latency_seconds += float(seconds.clip(0) @ events)
+
+
+class Live(msgspec.Struct, kw_only=True):
+    ready: bool
+    engine: str
+    engine_description: str
+    lag: int
+    events_per_second: float
+    updates_per_second: float
+    online_rmse: float | None
+    training_rmse: float | None
+    learning_rate: float
+    regularisation: float
+    activity: Activity
+
+
+class Status(msgspec.Struct, kw_only=True):
+    version: str
+    model: str | None
+    factors: int | None
+    precision: str | None
+    events: int
+    users: int
+    items: int
+    ratings: int
+    epochs: int
+    converged: bool
+    offsets: list[Position]
+    checkpointed: float | None
+    snapshot: str | None
+    daemon: Live | None
+    """None if no daemon is running."""
+
+    @property
+    def ready(self) -> bool:
+        return self.daemon is not None and self.daemon.ready
+
+
+@cache
+def version() -> str:
+    return importlib.metadata.version("mf-streamer")
