@@ -32,7 +32,7 @@ class Learner:
         self.frozen: FrozenRows | None = None
         self._settings = settings
         self._alpha = settings.alpha
-        self._lambda = lambda_for(0, 0)
+        self.chosen_lambda = lambda_for(0, 0)
         self._new_rows = NewRows(engine.shape, settings.seed)
         self.histogram = Histogram()
         self.refit()
@@ -41,12 +41,12 @@ class Learner:
         """Bring the rule up to date with the ratings so far, and with how dense history is."""
         settings, scale = self._settings, self.histogram.fit(self._settings.rating_range)
         if grid is not None:
-            self._lambda = lambda_for(grid.size, sum(map(np.count_nonzero, grid.counts)))
+            self.chosen_lambda = lambda_for(grid.size, sum(map(np.count_nonzero, grid.counts)))
         if self.engine.shape.model == "plain":
             lambda_ = _PLAIN_LAMBDA if settings.lambda_ is None else settings.lambda_
             self.rule = plain_rule(scale, self._alpha, settings.beta, lambda_, self.epochs)
         else:
-            lambda_ = self._lambda if settings.lambda_ is None else settings.lambda_
+            lambda_ = self.chosen_lambda if settings.lambda_ is None else settings.lambda_
             self.rule = biased_rule(scale, self._alpha, settings.beta, lambda_)
         self._next_fit = self.histogram.count + self.histogram.count // 50 + 1
         return self.rule

@@ -126,6 +126,7 @@ class Pipeline:
                 precision=shape.precision,
                 rows=rows.sizes,
                 epochs=self.learner.epochs,
+                chosen_lambda=self.learner.chosen_lambda,
                 passes=schedule.passes_after(progress.events),
                 converged=schedule.is_idle(progress.events),
             )

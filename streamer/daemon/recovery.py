@@ -40,13 +40,14 @@ def recover(
     if checkpoint:
         learner.epochs, schedule.passes = checkpoint.summary.epochs, checkpoint.summary.passes
         learner.histogram = Histogram(checkpoint.histogram.view(BUCKET).copy())
+        learner.chosen_lambda = checkpoint.summary.chosen_lambda
         learner.restore_rows(checkpoint.rows)
-    learner.refit(grid)
+        learner.refit()
 
     tail = ledger.take_tail(checkpoint.summary.position if checkpoint else 0)
     if tail is None:
         learner.histogram = _histogram_of(grid)
-        learner.refit()
+        learner.refit(grid)
         learner.grow(map(len, grid.counts))
         schedule.start_over()
         return learner, schedule, False

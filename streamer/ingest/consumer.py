@@ -1,6 +1,7 @@
 """Reads every partition of the topic, from the offsets that the journal holds."""
 
 import logging
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -19,6 +20,7 @@ Reached: TypeAlias = Callable[[Offsets], dict[int, int]]
 """Tells the next offset of each partition of a topic that has been read at all."""
 
 _MOST_MESSAGES = 4096
+_CLOSE_SECONDS = 2.0
 
 _DEFAULTS = {
     "group.id": clients.GROUP,
@@ -95,7 +97,10 @@ class TopicReader:
         return lag
 
     def close(self) -> None:
-        self._consumer.close()
+        """With Kafka away, the last commit would hold this up for a minute. It can be lost."""
+        closing = threading.Thread(target=self._consumer.close, name="close", daemon=True)
+        closing.start()
+        closing.join(_CLOSE_SECONDS)
 
     def _assign(self, topic: Offsets) -> None:
         if self.assigned and not self.assigned.same_topic(topic):

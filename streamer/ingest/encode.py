@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 
 import msgspec
+import numpy as np
 import pyarrow as pa
 
 from streamer.events import Events, Ids
-from streamer.ingest.values import NO_TIME
+from streamer.ingest.values import LEAST_MILLISECONDS, NO_TIME
+from streamer.ratings import Array
 
 MESSAGE_BYTES = 256 << 10  # Well under Kafka's default limit of 1 MB.
 _MESSAGE_ROWS = 8192
@@ -28,16 +30,24 @@ def json_lines(events: Events) -> bytes:
 
 
 def _messages(events: Events) -> Iterator[bytes]:
-    batch = {"user": _ids(events.user), "item": _ids(events.item)}
+    batch: dict[str, object] = {"user": _ids(events.user), "item": _ids(events.item)}
     batch["rating"] = events.rating.tobytes()
     if (events.ts != NO_TIME).any():
-        batch["ts"] = events.ts.tobytes()
+        batch["ts"] = _times(events.ts)
     message = msgspec.msgpack.encode(batch)
     if len(message) <= MESSAGE_BYTES:
         yield message
     else:
         yield from _messages(events[: len(events) // 2])
         yield from _messages(events[len(events) // 2 :])
+
+
+def _times(ts: Array) -> bytes | list[float | None]:
+    """Packed, unless one is from before March 1973: so few milliseconds would read as seconds."""
+    small = (np.abs(ts) < LEAST_MILLISECONDS) & (ts != NO_TIME)
+    if not small.any():
+        return ts.tobytes()
+    return [None if it == NO_TIME else it for it in np.where(small, ts / 1000, ts).tolist()]
 
 
 def _ids(ids: Ids) -> bytes | list[str]:

@@ -12,6 +12,9 @@ MAX_ID_BYTES = 1024
 NO_TIME = np.iinfo(np.int64).min
 """Stands for a timestamp that was left out, until the time of arrival replaces it."""
 
+LEAST_MILLISECONDS = 10**11
+"""A smaller epoch time is in seconds."""
+
 _DAY = 86_400_000
 _LATEST = 2**63 - 1024  # The largest float that is also an int64.
 
@@ -37,10 +40,11 @@ def as_float32(values: object) -> Array:
 
 def milliseconds(times: Array) -> Array:
     """Epoch times as milliseconds. Their size tells seconds, micro- and nanoseconds apart."""
-    if not len(times) or (times.min() >= 10**11 and times.max() < 10**14):
+    if not len(times) or (times.min() >= LEAST_MILLISECONDS and times.max() < 10**14):
         return times.astype(np.int64, copy=False)
     size = np.abs(times.astype(np.float64))
-    scaled = times * np.select([size < 1e11, size < 1e14, size < 1e17], [1e3, 1.0, 1e-3], 1e-6)
+    units = [size < LEAST_MILLISECONDS, size < 1e14, size < 1e17]
+    scaled = times * np.select(units, [1e3, 1.0, 1e-3], 1e-6)
     return np.where(times == NO_TIME, NO_TIME, scaled.round().clip(-_LATEST, _LATEST).astype("i8"))
 
 

@@ -25,6 +25,7 @@ class Summary(msgspec.Struct, frozen=True, tag="checkpoint"):
     precision: str
     rows: tuple[int, int]
     epochs: int
+    chosen_lambda: float
     passes: float
     """How often the average rating has been replayed."""
     converged: bool

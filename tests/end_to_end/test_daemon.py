@@ -1,0 +1,202 @@
+"""The daemon as a process of its own, against a broker in another."""
+
+import json
+import random
+import signal
+import time
+from collections import Counter
+from pathlib import Path
+
+import msgspec
+import numpy as np
+import pytest
+from confluent_kafka import Consumer, TopicPartition
+
+import streamer as library
+from streamer.ingest.encode import json_lines
+from streamer.ingest.samples import generated
+from tests.support.data import counts_of, manifest_of, numpy_predictions, snapshot_rmse, write_csv
+from tests.support.processes import streamer, wait_for
+
+EVENTS = generated(40_000, 1000, 500)
+CONTRACT_METRICS = {
+    "streamer_events_total",
+    "streamer_events_rejected_total",
+    "streamer_updates_total",
+    "streamer_updates_per_second",
+    "streamer_online_rmse",
+    "streamer_learning_rate",
+    "streamer_replay_epochs_total",
+    "streamer_consumer_lag_messages",
+    "streamer_event_latency_seconds_bucket",
+    "streamer_snapshots_total",
+    "streamer_build_info",
+}
+
+
+def singles(events):
+    return json_lines(events).splitlines()
+
+
+def wait_for_events(daemon, count):
+    wait_for(lambda: json.loads(daemon.get("/v1/status")[1])["events"] >= count)
+
+
+def test_real_ratings_from_kafka_to_snapshot_across_a_kill(broker, start, real_split, tmp_path):
+    train, test = real_split
+    broker.send(singles(train[:20_000]))
+    daemon = start("--brokers", broker.address).wait_until_ready()
+    daemon.wait_for_metric("streamer_events_total", 20_000)
+    daemon.wait_for_metric("streamer_replay_epochs_total", 1)
+
+    metrics = daemon.metrics()
+    assert {key if isinstance(key, str) else key[0] for key in metrics} >= CONTRACT_METRICS
+    assert metrics["streamer_updates_total", "online"] >= 20_000
+    assert metrics["streamer_event_latency_seconds_count"] == 20_000
+    wait_for(lambda: 0.8 < daemon.metrics()["streamer_online_rmse"] < 1.1)
+    assert manifest_of(daemon.snapshot())["events"] == 20_000
+
+    streamer(
+        "feed", write_csv(tmp_path / "r.csv", train[20_000:60_000]), "--brokers", broker.address
+    )
+    broker.send(singles(train[60_000:70_000]))
+    daemon.stop(signal.SIGKILL)
+    broker.send(singles(train[70_000:]))
+
+    daemon = start("--brokers", broker.address)
+    wait_for_events(daemon, len(train))
+    daemon.wait_for_metric("streamer_replay_epochs_total", 30)
+    snapshot = daemon.snapshot()
+    assert manifest_of(snapshot)["events"] == manifest_of(snapshot)["ratings"] == len(train)
+    assert counts_of(snapshot, "user") == Counter(map(str, train.user.to_pylist()))
+    assert snapshot_rmse(snapshot, test) < 0.885  # Always guessing the mean scores 1.06.
+    predictions = library.load(daemon.latest).predict(test.user, test.item)
+    np.testing.assert_allclose(predictions, numpy_predictions(snapshot, test), atol=1e-5)
+    daemon.stop()
+
+
+def test_repeated_kills_count_each_event_once(broker, start):
+    dice, messages = random.Random(0), singles(EVENTS)
+    arguments = "--brokers", broker.address, "--checkpoint-interval", "100ms", "--factors", 16
+    broker.create()
+    for first in range(0, len(messages), 8000):
+        daemon = start(*arguments).wait_until_ready()
+        for part in range(first, first + 8000, 1000):
+            broker.send(messages[part : part + 1000])
+            time.sleep(dice.random() * 0.05)  # Varies what the kill interrupts.
+        daemon.stop(signal.SIGKILL)
+    daemon = start(*arguments)
+    wait_for_events(daemon, len(EVENTS))
+    manifest = manifest_of(daemon.snapshot())
+    assert manifest["events"] == manifest["ratings"] == len(EVENTS)
+    assert [at["offset"] for at in manifest["offsets"]] == [len(EVENTS) // 4] * 4
+
+
+@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGINT])
+def test_a_converged_daemon_idles_and_resumes_with_the_same_model(broker, start, how):
+    arguments = "--brokers", broker.address, "--replay-interval", "20ms"
+    broker.send(singles(EVENTS[:5000]))
+    daemon = start(*arguments)
+    daemon.wait_for_metric("streamer_events_total", 5000)
+    daemon.wait_for_metric("streamer_converged", 1)
+    epochs = daemon.metrics()["streamer_replay_epochs_total"]
+    before = manifest_of(daemon.snapshot())["checksums"]
+    assert daemon.metrics()["streamer_replay_epochs_total"] == epochs
+    daemon.stop(how)
+
+    watcher = Consumer({"bootstrap.servers": broker.address, "group.id": "mf-streamer"})
+    committed = watcher.committed([TopicPartition("ratings", n) for n in range(4)], timeout=10)
+    watcher.close()
+    assert [at.offset for at in committed] == [1250] * 4
+
+    daemon = start(*arguments).wait_until_ready()
+    assert manifest_of(daemon.snapshot())["checksums"] == before
+    assert daemon.metrics()["streamer_replay_epochs_total"] == 0
+
+
+def test_bad_messages_are_counted_and_logged_and_stop_nothing(broker, start):
+    rating = {"user": "u", "item": "i", "rating": 3}
+    bad = [b"not json", None, b'{"user": "u", "item": "i", "rating": "x\\nINFO forged"}']
+    broker.send([*bad, msgspec.msgpack.encode(rating)], partition=2)
+    daemon = start("--brokers", broker.address)
+    daemon.wait_for_metric("streamer_events_total", 1)
+    for reason in ("malformed", "tombstone", "bad_rating"):
+        daemon.wait_for_metric(("streamer_events_rejected_total", reason), 1)
+    daemon.stop()
+    assert "partition 2 offset 2: rating 'x\\nINFO forged' is not a number" in daemon.log
+
+
+def test_it_is_healthy_but_not_ready_until_the_topic_exists(broker, start):
+    daemon = start("--brokers", broker.address)
+    wait_for(lambda: "Waiting for topic ratings" in daemon.log)
+    assert (daemon.get("/-/healthy")[0], daemon.get("/-/ready")[0]) == (200, 503)
+    broker.create()
+    daemon.wait_until_ready()
+
+
+def test_sigterm_ends_it_with_the_broker_gone(broker, start):
+    broker.send(singles(EVENTS[:100]))
+    daemon = start("--brokers", broker.address)
+    daemon.wait_for_metric("streamer_events_total", 100)
+    broker.stop()
+    daemon.stop()
+    assert "Stopped after 100 events" in daemon.log
+
+
+def test_messages_that_expired_unread_are_not_skipped_in_silence(broker, start):
+    broker.send(singles(EVENTS[:1]), partition=0)
+    daemon = start("--brokers", broker.address)
+    daemon.wait_for_metric("streamer_events_total", 1)
+    daemon.stop()
+    broker.send([singles(EVENTS[:1])[0] + b" " * 500_000] * 14, partition=0)
+
+    daemon = start("--brokers", broker.address)
+    assert daemon.process.wait(30) == 1
+    assert "-X auto.offset.reset=earliest" in daemon.log
+    daemon = start("--brokers", broker.address, "-X", "auto.offset.reset=earliest")
+    daemon.wait_for_metric("streamer_events_total", 1)
+
+
+def test_a_second_daemon_on_the_directory_is_refused(start):
+    first = start("--embedded-broker").wait_until_ready()
+    second = start("--embedded-broker")
+    assert second.process.wait(30) == 1
+    assert f"in use by another streamer process (pid {first.process.pid})" in second.log
+    assert first.get("/-/ready")[0] == 200
+
+
+def test_sigusr1_during_start_up_gives_a_snapshot(start, tmp_path, monkeypatch):
+    # Sends the signal from inside the first heavy import.
+    (tmp_path / "sitecustomize.py").write_text(
+        "import os, signal, sys\n"
+        "sys.addaudithook(lambda event, args: event == 'import' and args[0] == 'typer'"
+        " and os.kill(os.getpid(), signal.SIGUSR1))"
+    )
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    daemon = start("--embedded-broker")
+    daemon.wait_for_metric("streamer_snapshots_total", 1)
+    assert library.load(daemon.latest).recommend("anyone") == []
+
+
+def test_the_embedded_broker_loses_nothing_of_a_large_file(start, tmp_path):
+    events = generated(1_000_000, 20_000, 2000)  # 24 MB packed, and a partition keeps 5 MiB.
+    first, second = (
+        write_csv(tmp_path / f"{n}.csv", part)
+        for n, part in enumerate([events[:-999], events[-999:]])
+    )
+    daemon = start("--embedded-broker", "--factors", 8)
+    streamer("feed", first, "--brokers", daemon.owner.embedded_broker)
+    daemon.stop(signal.SIGKILL)  # Once `feed` has returned, everything is on disk.
+
+    daemon = start("--embedded-broker").wait_until_ready()
+    streamer("feed", second, "--state-dir", daemon.state_dir)
+    snapshot = Path(streamer("snapshot", "--state-dir", daemon.state_dir).stdout.strip())
+    assert manifest_of(snapshot)["events"] == manifest_of(snapshot)["ratings"] == len(events)
+    assert "1,000,000" in streamer("status", "--state-dir", daemon.state_dir).stdout
+
+
+def test_run_carries_on_from_train(start, tmp_path):
+    state = tmp_path / "state"
+    streamer("train", write_csv(tmp_path / "r.csv", EVENTS), "--state-dir", state, "--epochs", 70)
+    trained = manifest_of(state / "snapshots" / "latest")
+    assert manifest_of(start("--embedded-broker").snapshot())["checksums"] == trained["checksums"]

@@ -1,0 +1,82 @@
+"""The learning rule of docs/model.md in plain NumPy, one rating at a time, in double precision."""
+
+import numpy as np
+
+
+class Oracle:
+    """Works on copies of the two sides' rows. Factors are rounded as they are stored."""
+
+    def __init__(self, users, items, rule):
+        self.users, self.items, self.rule = users.copy(), items.copy(), rule
+
+    def learn(self, event):
+        """The first pass. Returns the prediction made before it."""
+        rule, user, item = self.rule, self.users[event["user"]], self.items[event["item"]]
+        hours = max(event["ts"] - user["seen"], 0) / rule.mood_milliseconds
+        user["seen"] = max(user["seen"], event["ts"])
+        fade = rule.mood_keep / np.sqrt(1 + hours)
+
+        # A Kalman filter on (user bias, mood, item bias), which a rating observes the sum of.
+        state = np.array([user["bias"], fade * user["mood"], item["bias"]], float)
+        mood_variance = fade**2 * user["mood_variance"] + (1 - fade**2) * rule.mood_variance
+        covariance = np.diag([user["variance"], mood_variance, item["variance"] + rule.item_drift])
+        covariance[0, 1] = covariance[1, 0] = fade * user["covariance"]
+        expected = state.sum() + self._dot(user, item)
+        error = self._standard(event["rating"]) - expected
+        gain = covariance.sum(axis=1) / (covariance.sum() + rule.noise)
+        covariance -= np.outer(gain, covariance.sum(axis=1))
+        user["bias"], user["mood"], item["bias"] = state + gain * error
+        user["variance"], user["mood_variance"], item["variance"] = np.diag(covariance)
+        user["covariance"] = covariance[0, 1]
+
+        user["count"] += 1
+        item["count"] += 1
+        decays = [rule.live_decay * min(self._lambda(row), 1) for row in (user, item)]
+        steps = [rule.live_user_step, rule.live_item_step]
+        self._descend(user, item, error * (1 - gain.sum()), steps, decays)
+        return np.clip(rule.mean + rule.spread * expected, rule.lowest, rule.highest)
+
+    def replay(self, ratings):
+        """An epoch over these ratings in this order. Returns the sum of squared errors."""
+        for rows, side in ((self.users, "user"), (self.items, "item")):
+            counts = np.bincount(ratings[side], minlength=len(rows))
+            assert (rows["count"] == counts).all(), "the oracle knows only ratings seen live"
+        squares = sum(self.relearn(rating) ** 2 for rating in ratings)
+        for rows in (self.users, self.items):
+            rows["replayed"] += rows["count"]
+        return squares * self.rule.spread**2
+
+    def relearn(self, rating):
+        rule, user, item = self.rule, self.users[rating["user"]], self.items[rating["item"]]
+        error = (
+            self._standard(rating["rating"]) - user["bias"] - item["bias"] - self._dot(user, item)
+        )
+        steps = [self._step(user), self._step(item)]
+        variances = rule.user_variance, rule.item_variance
+        for row, step, variance in zip((user, item), steps, variances, strict=True):
+            if variance:
+                prior, count = rule.noise / variance, row["count"]
+                row["bias"] += min(step, 0.2 / (count + prior)) * (
+                    error - prior / count * row["bias"]
+                )
+        self._descend(user, item, error, steps, [self._lambda(user), self._lambda(item)])
+        return error
+
+    def _descend(self, user, item, error, steps, decays):
+        p, q = user["factors"].astype(float), item["factors"].astype(float)
+        user["factors"] = p + steps[0] * (error * q - decays[0] * p)
+        item["factors"] = q + steps[1] * (error * p - decays[1] * q)
+
+    def _step(self, row):
+        rule = self.rule
+        t = row["replayed"] / row["count"] if rule.epoch < 0 else rule.epoch
+        return max(rule.alpha / (1 + rule.beta * t**1.5), rule.least_step)
+
+    def _lambda(self, row):
+        return self.rule.lambda_ + self.rule.lambda_prior / row["count"]
+
+    def _standard(self, rating):
+        return np.clip((rating - self.rule.mean) / self.rule.spread, -8, 8)
+
+    def _dot(self, user, item):
+        return user["factors"].astype(float) @ item["factors"].astype(float)
