@@ -102,7 +102,8 @@ _TO_WHOLE = {"rzi": "trunc", "rni": "nearbyint", "rmi": "floor", "rpi": "ceil"}
 
 def meaning(instruction, scope):
     kinds = [each for each in instruction.modifiers if each in TYPES]
-    options = [each for each in instruction.modifiers if each not in TYPES]
+    # The runtime flushes subnormals throughout a kernel, which leaves `ftz` nothing to add.
+    options = [each for each in instruction.modifiers if each not in TYPES and each != "ftz"]
     rule = _RULES.get(instruction.opcode, _arithmetic)
     try:
         return rule(instruction, scope, kinds, options)

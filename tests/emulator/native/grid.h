@@ -17,6 +17,17 @@ struct Launch {
   std::vector<char> parameters;
 };
 
+// CuPy compiles every kernel with -ftz=true. Here that flushes doubles too, but not halves.
+class FlushSubnormals {
+ public:
+  FlushSubnormals() { __builtin_ia32_ldmxcsr(saved_ | kFlushResults | kFlushInputs); }
+  ~FlushSubnormals() { __builtin_ia32_ldmxcsr(saved_); }
+
+ private:
+  static constexpr u32 kFlushResults = 1 << 15, kFlushInputs = 1 << 6;
+  const u32 saved_ = __builtin_ia32_stmxcsr();
+};
+
 class Grid {
  public:
   Grid(const Launch& launch, const Memory& memory, u64 seed)
@@ -24,6 +35,7 @@ class Grid {
 
   // Only as many blocks are resident as on hardware, so waiting for a later one is a deadlock.
   void run() {
+    const FlushSubnormals while_running;
     const u64 warps_each = (launch_.block_size.volume() + 31) / 32;
     const u64 fit = kMultiprocessors * std::min<u64>(kBlocksEach, kThreadsEach / 32 / warps_each);
     std::vector<Block> blocks(std::min(fit, launch_.grid_size.volume()));
