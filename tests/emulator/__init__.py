@@ -2,7 +2,7 @@
 
 Streams are lazy queues, run in a seeded random order when the host waits, so a missing event wait
 gives wrong results. Warps interleave in a seeded random order too, so a missing lock does. Every
-access to memory is checked, and new memory is full of 0xFF. It needs g++ on x86-64 Linux.
+access to memory is checked, and new memory is full of 0xFF. It needs g++ and x86-64 with AVX2.
 
     hooks.py          puts the emulator in the place of CUDA
     ptx.py            parses a kernel

@@ -14,21 +14,24 @@ _TEMPLATE = """\
 #include "instructions.h"
 
 struct Thread {{
-  int resume;
+  int resume;  // As a distance from `start`.
   {kept}
   {depot}
 }};
 
 static void advance(Warp& warp, Site* sites, const char* parameters) {{
   {temporaries}
+  Thread* const threads = static_cast<Thread*>(warp.threads);
+  const u32 order = warp.order;
+  u32 arrived = 0;
   for (u32 turns = warp.turns(); turns; turns &= turns - 1) {{
-    const u32 lane = warp.lane_of(turns);
-    Thread& self = static_cast<Thread*>(warp.threads)[lane];
-    switch (self.resume) {{
-      case 0:
+    const u32 lane = __builtin_ctz(turns) ^ order;
+    Thread& self = threads[lane];
+    goto *((char*)&&start + self.resume);
+  start:
 {body}
-    }}
   }}
+  warp.waiting |= arrived;
 }}
 
 static const Parameter layout[] = {{{layout}{{0, 0}}}};
@@ -50,7 +53,7 @@ def translate(kernel):
     for at, instruction in enumerate(kernel.code):
         code = meaning(instruction, scope)
         if at in pauses:
-            code = f"self.resume = {at + 1}; continue; case {at + 1}: {code}"
+            code = f"self.resume = (char*)&&on_{at} - (char*)&&start; continue; on_{at}: {code}"
         if flow.is_meeting(instruction):
             code = f"{_arrival(instruction, scope)} {code}"
         if instruction.guard:
@@ -69,7 +72,8 @@ def translate(kernel):
 
 def _arrival(instruction, scope):
     offer = "0" if instruction.opcode == "bar" else scope.read(instruction.operands[1], "u32")
-    return f"warp.arrive(lane, {scope.read(instruction.operands[-1], 'u32')}, {offer});"
+    mask = scope.read(instruction.operands[-1], "u32")
+    return f"warp.offer(lane, {mask}, {offer}); arrived |= 1u << lane;"
 
 
 class Scope:

@@ -49,7 +49,9 @@ API(cudaDeviceGetAttribute)(int* value, int attribute, int device) {
 // By their offsets in CUDA 12's cudaDeviceProp, whose header needs more than the runtime package.
 API(cudaGetDeviceProperties)(char* properties, int device) {
   return call([&](Lock&) {
-    const auto set = [&](int at, auto value) { std::memcpy(properties + at, &value, sizeof value); };
+    const auto set = [&](int offset, auto value) {
+      std::memcpy(properties + offset, &value, sizeof value);
+    };
     state.require_device(device);
     std::memset(properties, 0, 1032);
     std::strcpy(properties, "Emulated GPU");

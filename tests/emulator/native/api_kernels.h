@@ -67,7 +67,7 @@ API(cuLaunchKernel)(u64 function_handle, u32 grid_x, u32 grid_y, u32 grid_z, u32
     const char* const name = function->kernel->name;
     if (function->device != current_device || stream->device != current_device)
       throw Error{kInvalidHandle,
-                  format("kernel %s of device %d is launched from device %d on a stream of device %d",
+                  format("kernel %s of device %d is launched by device %d on a stream of device %d",
                          name, function->device, current_device, stream->device)};
 
     const Launch launch{function->kernel, current_device, {grid_x, grid_y, grid_z},

@@ -62,7 +62,9 @@ API(cudaStreamIsCapturing)(u64 /*handle*/, int* capturing) {
 }
 
 API(cudaStreamWaitEvent)(u64 stream, u64 event, u32 /*flags*/) {
-  return call([&](Lock&) { state.enqueue(state.stream(stream), {}, state.events[event]->recorded); });
+  return call([&](Lock&) {
+    state.enqueue(state.stream(stream), {}, state.events[event]->recorded);
+  });
 }
 
 API(cudaEventCreateWithFlags)(u64* handle, u32 /*flags*/) {
@@ -81,7 +83,7 @@ API(cudaEventRecord)(u64 event_handle, u64 stream_handle) {
     const auto event = state.events[event_handle];
     const auto stream = state.stream(stream_handle);
     if (event->device != stream->device)
-      throw Error{kInvalidHandle, format("an event of device %d is recorded on a stream of device %d",
+      throw Error{kInvalidHandle, format("an event of device %d is put on a stream of device %d",
                                          event->device, stream->device)};
     event->recorded = {state.enqueue(stream, {})};
   });

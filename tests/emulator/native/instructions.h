@@ -41,8 +41,9 @@ INLINE char* checked_or_local(u64 address, char (&depot)[DepotSize], Warp& warp,
 // Really atomic, because two devices' kernels may run at once on the same pinned memory.
 template <class T, class Change> INLINE T atomically(Warp& warp, T* at, Change change) {
   T before = *at, after;
+  constexpr int kOrder = __ATOMIC_SEQ_CST;
   do after = change(before);
-  while (!__atomic_compare_exchange(at, &before, &after, false, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST));
+  while (!__atomic_compare_exchange(at, &before, &after, false, kOrder, kOrder));
   (as<u64>(before) == as<u64>(after) ? warp.polled : warp.wrote) = true;
   return before;
 }

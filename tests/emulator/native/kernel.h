@@ -14,7 +14,7 @@ using s64 = long;
 struct Dim3 {
   u32 x, y, z;
   u64 volume() const { return u64(x) * y * z; }
-  Dim3 position(u64 index) const { return {u32(index % x), u32(index / x % y), u32(index / x / y)}; }
+  Dim3 position(u64 at) const { return {u32(at % x), u32(at / x % y), u32(at / x / y)}; }
 };
 
 // The addresses that one instruction may use in the allocation that it touched last.
@@ -46,20 +46,18 @@ struct Warp {
     u32 lanes = alive & ~waiting;
     if (lanes == ~0u) return lanes;
     u32 turns = 0;
-    for (; lanes; lanes &= lanes - 1) turns |= 1u << lane_of(lanes);
+    for (; lanes; lanes &= lanes - 1) turns |= 1u << (__builtin_ctz(lanes) ^ order);
     return turns;
   }
-  u32 lane_of(u32 turns) const { return __builtin_ctz(turns) ^ order; }
 
   Dim3 thread_index(u32 lane) const {
     const u32 index = first_thread + lane;
     return index < block_size.x ? Dim3{index, 0, 0} : block_size.position(index);
   }
 
-  void arrive(u32 lane, u32 mask, u32 offer) {
+  void offer(u32 lane, u32 mask, u32 value) {
     if (mask != ~0u) abort(*this, lane, "used a partial warp mask, which is not emulated");
-    offered[lane] = offer;
-    waiting |= 1u << lane;
+    offered[lane] = value;
   }
 
   void leave(u32 lane) {
