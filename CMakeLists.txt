@@ -31,3 +31,7 @@ target_compile_options(cpu PRIVATE -fno-math-errno)
 target_link_libraries(cpu PRIVATE Threads::Threads)
 set_target_properties(cpu PROPERTIES OUTPUT_NAME _native LIBRARY_OUTPUT_DIRECTORY cpu)
 install(TARGETS cpu LIBRARY DESTINATION streamer/engine/cpu)
+
+# The CUDA kernels ship as source, with the headers they share. CuPy compiles them on first use.
+install(DIRECTORY gpu/ DESTINATION streamer/gpu)
+install(FILES streamer/ratings.h streamer/engine/rule.h DESTINATION streamer/gpu)

@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BUILT_FROM := pyproject.toml CMakeLists.txt $(shell find streamer -name '*.h' -o -name '*.cpp')
+BUILT_FROM := pyproject.toml CMakeLists.txt $(wildcard gpu/*) $(shell find streamer -name '*.h' -o -name '*.cpp')
 
 .PHONY: demo test lint clean
 

@@ -13,6 +13,10 @@ class StateError(StreamerError):
     """A state directory or snapshot that is damaged, in use or from a newer release."""
 
 
+class DeviceError(StreamerError):
+    """A GPU that is missing, too small or has failed."""
+
+
 def quoted(value: object) -> str:
     """A user's value, made short and safe to put in a message or a log line."""
     text = repr(value[:80] if isinstance(value, str | bytes) else value)

@@ -86,6 +86,23 @@ def _switch(text: str) -> bool:
     return text.lower() in ("true", "1", "yes")
 
 
+def _devices(text: str) -> tuple[int, ...]:
+    numbers = text.replace(" ", "").split(",")
+    if not all(re.fullmatch(r"0|[1-9]\d?", it) for it in numbers) or len(set(numbers)) < len(
+        numbers
+    ):
+        raise ValueError("different GPU numbers with commas between, such as 0,1")
+    return tuple(map(int, numbers))
+
+
+def _size(text: str) -> int:
+    found = re.fullmatch(r"(\d+\.?\d*) ?(?:([kmgt])(i?)b?|b?)", text.lower())
+    if not found or not float(found[1]):
+        raise ValueError("a size above zero, such as 512MiB or 4GB")
+    power = "kmgt".index(found[2]) + 1 if found[2] else 0
+    return math.ceil(float(found[1]) * (1024.0 if found[3] else 1000.0) ** power)
+
+
 def _topic(text: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", text):
         raise ValueError("a Kafka topic name: letters, digits, dots, hyphens and underscores")
@@ -138,13 +155,27 @@ class Settings:
     )
     seed: int = _setting(0, _whole(0, 2**64 - 1), "N", "Seeds new factors and every shuffle.")
 
-    engine: str = _setting("auto", _choice("auto", "cpu"), "auto|cpu", "What to learn on.")
+    engine: str = _setting(
+        "auto", _choice("auto", "cpu", "cuda"), "auto|cpu|cuda", "auto takes a GPU if one works."
+    )
     threads: int | None = _setting(None, _whole(1, 1024), "N", "CPU threads. Default: all cores.")
     simd: str | None = _setting(
         None,
         _choice("avx512", "avx2", "neon", "portable"),
         "NAME",
         "The CPU's instruction set: avx512, avx2, neon or portable. Default: its fastest.",
+    )
+    devices: tuple[int, ...] | None = _setting(
+        None, _devices, "0,1,...", "The GPUs to replay on; the first also learns live. Default: 0."
+    )
+    gpu_replay: str = _setting(
+        "hogwild", _choice("hogwild", "wavefront"), "hogwild|wavefront", "How a GPU replays."
+    )
+    gpu_memory: int | None = _setting(
+        None,
+        _size,
+        "SIZE",
+        "The most to use on each GPU, such as 4GiB. Default: 90% of what is free.",
     )
 
     replay_interval: float = _setting(

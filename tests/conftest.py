@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from streamer.ingest.samples import movielens
+from tests.support.gpus import Gpus
 
 settings.register_profile(
     "seeded",
@@ -16,11 +17,19 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+for name in [name for name in os.environ if name.startswith("STREAMER_")]:
+    del os.environ[name]
+
+
 @pytest.fixture(autouse=True)
-def _no_settings_from_the_shell(monkeypatch):
-    for name in list(os.environ):
-        if name.startswith("STREAMER_"):
-            monkeypatch.delenv(name)
+def _commands_use_the_cpu_unless_told(monkeypatch):
+    monkeypatch.setenv("STREAMER_ENGINE", "cpu")
+
+
+@pytest.fixture
+def gpus():
+    """The machine's GPUs if it has any, and otherwise emulated ones."""
+    return Gpus()
 
 
 @pytest.fixture(scope="session")

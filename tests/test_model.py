@@ -15,7 +15,9 @@ STAR_WARS, EMPIRE, JEDI = "260", "1196", "1210"
 
 @pytest.fixture(scope="module")
 def snapshot(tmp_path_factory, real_split):
-    with open_pipeline(Settings(state_dir=tmp_path_factory.mktemp("state"))) as pipeline:
+    with open_pipeline(
+        Settings(engine="cpu", state_dir=tmp_path_factory.mktemp("state"))
+    ) as pipeline:
         bulk_load(pipeline, [real_split[0]])
         first_item = str(real_split[0].item[0])
         pipeline.accept(events_of((None, first_item, DELETE, 0)))  # Leaves a gap in the rows.

@@ -22,7 +22,7 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 LEARNING = (
     *("model", "factors", "precision", "alpha", "beta", "lambda_", "rating_range", "seed"),
-    *("engine", "threads", "simd"),
+    *("engine", "threads", "simd", "devices", "gpu_replay", "gpu_memory"),
 )
 KEEPING = ("state_dir", "keep_snapshots")
 KAFKA = ("brokers", "topic", "kafka")

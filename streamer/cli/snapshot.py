@@ -4,7 +4,7 @@ from streamer.cli.options import KEEPING, with_settings
 from streamer.settings import Settings
 
 
-@with_settings(*KEEPING, "rating_range", "engine")
+@with_settings(*KEEPING, "rating_range", engine="cpu")
 def snapshot(settings: Settings) -> None:
     """Have the daemon export a snapshot and print its path. With no daemon, export one here."""
     from streamer.store.owner import require_state

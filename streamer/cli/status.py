@@ -60,6 +60,9 @@ def _rows(report: "Status") -> Iterator[tuple[str, str]]:
     yield "replays", f"{report.epochs:,}{', converged' * report.converged}"
     if live := report.daemon:
         yield "engine", live.engine_description
+        for gpu in live.devices:
+            memory = f"{gpu.memory_bytes >> 20:,} of {gpu.memory_limit_bytes >> 20:,} MiB"
+            yield f"gpu {gpu.device}", f"{gpu.updates:,} updates, {memory}"
         yield "kafka", f"{live.lag:,} messages behind" if live.ready else "waiting for the topic"
         yield (
             "speed",

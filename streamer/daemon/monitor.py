@@ -9,7 +9,7 @@ from typing import NamedTuple
 from streamer.daemon.intake import Intake
 from streamer.daemon.pipeline import Pipeline
 from streamer.ratings import Side
-from streamer.serve.status import Live, Status, version
+from streamer.serve.status import DeviceStatus, Live, Status, version
 from streamer.store import manifest
 from streamer.store.checkpoints import summaries
 from streamer.store.ledger import read_totals
@@ -57,6 +57,7 @@ class Monitor:
             ready=self._intake.ready,
             engine=learner.engine.name,
             engine_description=learner.engine.description,
+            devices=[DeviceStatus(*use) for use in learner.engine.devices()],
             lag=self._intake.lag,
             events_per_second=self._rates[0],
             updates_per_second=self._rates[1],

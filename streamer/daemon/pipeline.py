@@ -87,7 +87,7 @@ class Pipeline:
             # No earlier epoch is running, so nothing can still train on the rows of deleted ids.
             self.ledger.release_rows()
             contents = self.ledger.contents
-            grid = contents.grid()
+            grid = contents.grid
             rule = self.learner.refit(grid)
         started, seed = time.perf_counter(), (self._settings.seed + self.learner.epochs) % 2**64
         squares = self.learner.engine.replay(grid, rule, seed)

@@ -35,7 +35,7 @@ def recover(
         checkpoint = None
 
     learner = Learner(choose_engine(settings, shape), settings)
-    grid = ledger.contents.grid()
+    grid = ledger.contents.grid
     schedule = ReplaySchedule(ledger.progress.events, grid.size, converged=not grid.size)
     if checkpoint:
         learner.epochs, schedule.passes = checkpoint.summary.epochs, checkpoint.summary.passes

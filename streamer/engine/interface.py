@@ -1,6 +1,7 @@
 """What every engine does, and the limit that all of them keep to."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,13 @@ from streamer.ratings import Array, Grid, Side
 
 ROWS_PER_WORKER = 20
 """cuMF_SGD's guard: lock-free workers converge while each has this many users and items."""
+
+
+class DeviceUse(NamedTuple):
+    device: int
+    updates: int
+    memory_bytes: int
+    memory_limit_bytes: int
 
 
 class Engine(ABC):
@@ -55,6 +63,10 @@ class Engine(ABC):
     @abstractmethod
     def cancel(self) -> None:
         """Make the running replay, and any later one, return early. The model stays usable."""
+
+    def devices(self) -> list[DeviceUse]:
+        """What each GPU has done and holds. Any thread may ask at any time."""
+        return []
 
 
 def lock_free_workers(users: Array, items: Array, most: int) -> int:

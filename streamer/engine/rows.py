@@ -10,8 +10,8 @@ from streamer.ratings import Array, Side
 
 # rule.h's Row, which says what each field is.
 _STATE = [
-    *((name, "<f4") for name in ("bias", "variance", "mood", "mood_variance", "covariance")),
-    *((name, "<f4") for name in ("count", "replayed", "step", "keep", "bias_step", "bias_keep")),
+    *((name, "<f4") for name in ("bias", "step", "keep", "bias_step", "bias_keep", "count")),
+    *((name, "<f4") for name in ("replayed", "variance", "mood", "mood_variance", "covariance")),
     ("unused", "<f4", (3,)),
     ("seen", "<i8"),
 ]

@@ -18,11 +18,13 @@ namespace streamer {
 
 // What a user or an item knows besides its factors, which follow it in memory. One cache line.
 // Offsets are in standard deviations of the ratings.
+// A replay reads only the first half.
 struct Row {
-  float bias, variance;
-  float mood, mood_variance, covariance;   // A user's short-lived offset.
-  float count, replayed;                   // Ratings held, and replay updates had.
+  float bias;
   float step, keep, bias_step, bias_keep;  // The plan for the current epoch.
+  float count, replayed;                   // Ratings held, and replay updates had.
+  float variance;                          // Of the bias.
+  float mood, mood_variance, covariance;   // A user's short-lived offset.
   float unused[3];
   long long seen;                          // The newest timestamp among a user's events.
 };

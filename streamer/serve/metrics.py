@@ -12,7 +12,7 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
-from streamer.serve.status import LATENCY_BUCKETS, Activity, Live, Status
+from streamer.serve.status import LATENCY_BUCKETS, Activity, DeviceStatus, Live, Status
 
 
 class StatusCollector(Collector):
@@ -25,6 +25,7 @@ class StatusCollector(Collector):
         if status and status.daemon:
             yield from _counters(status.daemon.activity)
             yield from _gauges(status, status.daemon)
+            yield from _devices(status.daemon.devices)
             yield _latency(status.daemon.activity)
             yield _build_info(status, status.daemon)
 
@@ -53,6 +54,18 @@ def _gauges(status: Status, live: Live) -> Iterator[Metric]:
     yield _gauge("ratings", "Ratings in history, as of the last fold.", status.ratings)
     yield _gauge("converged", "1 while no replay is owed.", status.converged)
     yield _gauge("last_checkpoint_timestamp_seconds", "When it was written.", status.checkpointed)
+
+
+def _devices(devices: list[DeviceStatus]) -> Iterator[Metric]:
+    for kind, name, summary in (
+        (CounterMetricFamily, "updates", "SGD updates made on a GPU."),
+        (GaugeMetricFamily, "memory_bytes", "GPU memory in use."),
+        (GaugeMetricFamily, "memory_limit_bytes", "GPU memory that may be used."),
+    ):
+        family = kind(f"streamer_device_{name}", summary, labels=["device"])
+        for device in devices:
+            family.add_metric([str(device.device)], getattr(device, name))
+        yield family
 
 
 def _latency(done: Activity) -> Metric:

@@ -49,10 +49,18 @@ class Activity(msgspec.Struct):
         self.latency_seconds += float(seconds.clip(0) @ events)
 
 
+class DeviceStatus(msgspec.Struct):
+    device: int
+    updates: int
+    memory_bytes: int
+    memory_limit_bytes: int
+
+
 class Live(msgspec.Struct, kw_only=True):
     ready: bool
     engine: str
     engine_description: str
+    devices: list[DeviceStatus]
     lag: int
     events_per_second: float
     updates_per_second: float

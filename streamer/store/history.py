@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import count, pairwise
 from pathlib import Path
 from typing import TypeVar
@@ -51,7 +52,9 @@ class Contents:
     def size(self) -> int:
         return int(self.counts[Side.ITEM].sum())
 
+    @cached_property
     def grid(self) -> Grid:
+        """Always the same object, by which an engine can tell that nothing has changed."""
         firsts = [stack.first_user for stack in self.stacks]
         ends = [*firsts[1:], len(self.counts[Side.USER])]
         bands = map(Band, firsts, ends, (stack.for_replay for stack in self.stacks))

@@ -70,7 +70,7 @@ def _write_files(
 ) -> None:
     ids = [pa.chunked_array([page.ids for page in side], pa.string()) for side in contents.pages]
     used = [np.asarray(pc.binary_length(column)) > 0 for column in ids]
-    files = {names.MODEL: _model(weights, used), names.RATED: _rated(contents.grid(), used)}
+    files = {names.MODEL: _model(weights, used), names.RATED: _rated(contents.grid, used)}
     for side, name in zip(Side, names.ID_FILES, strict=True):
         files[name] = _parquet({"id": ids[side], "ratings": contents.counts[side]}, used[side])
     for name, chunks in files.items():

@@ -16,7 +16,9 @@ EVENTS = generated(6000, 200, 150)
 
 
 def opened(directory, disk=None, **settings):
-    return Pipeline(Settings(state_dir=directory, threads=1, **settings), disk or Disk(False))
+    return Pipeline(
+        Settings(state_dir=directory, engine="cpu", threads=1, **settings), disk or Disk(False)
+    )
 
 
 def model_bytes(pipeline):
@@ -170,7 +172,10 @@ def test_divergence_is_noticed_and_mended(tmp_path, caplog):
 def test_the_rating_scale_makes_no_difference(scale, shift):
     moved = Events(EVENTS.user, EVENTS.item, EVENTS.rating * scale + shift, EVENTS.ts)
     errors = [
-        rmse(progressive_predictions(Settings(threads=1), events)[100:], events.rating[100:])
+        rmse(
+            progressive_predictions(Settings(engine="cpu", threads=1), events)[100:],
+            events.rating[100:],
+        )
         for events in (EVENTS, moved)
     ]
     assert errors[1] / abs(scale) == pytest.approx(errors[0], rel=0.005)
@@ -181,7 +186,7 @@ def test_a_prediction_knows_nothing_of_its_own_rating():
     changed[500:] = 6 - changed[500:] / 2
     before, after = (
         progressive_predictions(
-            Settings(threads=1), Events(EVENTS.user, EVENTS.item, r, EVENTS.ts)[:600]
+            Settings(engine="cpu", threads=1), Events(EVENTS.user, EVENTS.item, r, EVENTS.ts)[:600]
         )
         for r in (EVENTS.rating, changed)
     )
@@ -191,7 +196,10 @@ def test_a_prediction_knows_nothing_of_its_own_rating():
 
 def test_on_real_ratings_the_default_model_beats_the_plain_one(real_ratings):
     biased, plain = (
-        rmse(progressive_predictions(Settings(model=model), real_ratings), real_ratings.rating)
+        rmse(
+            progressive_predictions(Settings(engine="cpu", model=model), real_ratings),
+            real_ratings.rating,
+        )
         for model in ("biased", "plain")
     )
     assert biased < 0.88 < plain

@@ -82,6 +82,9 @@ def fill_for_counting(engine, users, items):
     fill(engine, users, items, bias=0, factors=factors)
 
 
+def updates_in(rows):
+    return np.round(np.log(rows["factors"][:, 0]) / np.log(KEEP)).astype(int)
+
+
 def updates_had(engine, users, items):
-    sides = all_rows(engine, users, items)
-    return [np.round(np.log(rows["factors"][:, 0]) / np.log(KEEP)).astype(int) for rows in sides]
+    return [updates_in(rows) for rows in all_rows(engine, users, items)]

@@ -1,6 +1,6 @@
 """What every engine must do, on every instruction set that this machine has."""
 
-import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -19,6 +19,7 @@ from tests.engine.problems import (
     grid_of,
     random_events,
     updates_had,
+    updates_in,
 )
 
 every_shape = pytest.mark.parametrize(
@@ -51,15 +52,15 @@ def test_first_pass_matches_the_oracle(make_engine, factors, precision):
 
 @every_shape
 def test_replay_matches_the_oracle(make_engine, factors, precision):
-    # No two users share an item, so the order in which users are taken does not matter.
-    engine, events = make_engine(factors, precision), random_events(200, 1, 200)
-    events["user"] = events["item"] % 20
-    grid, ages = grid_of(events, 20, 200), (np.arange(20.0) * 4, 1)
-    oracle = Oracle(*fill(engine, 20, 200, count=grid.counts, replayed=ages), RULE)
+    # No two ratings share a row, so the order in which they are taken does not matter.
+    engine, events = make_engine(factors, precision), random_events(60, 1, 60)
+    events["user"] = np.arange(60)
+    grid, ages = grid_of(events, 60, 60, columns=3), (np.arange(60) / 8, 1)
+    oracle = Oracle(*fill(engine, 60, 60, count=1, replayed=ages), RULE)
     for epoch in range(2):
         squares = oracle.replay(grid.bands[0].layers[0].ratings)
         assert engine.replay(grid, RULE, epoch) == pytest.approx(squares, 2e-3)
-    assert_rows_match(all_rows(engine, 20, 200), (oracle.users, oracle.items), engine.shape.half)
+    assert_rows_match(all_rows(engine, 60, 60), (oracle.users, oracle.items), engine.shape.half)
 
 
 def test_plain_rule_is_the_published_formula(make_engine):
@@ -140,26 +141,31 @@ def test_spare_passes_skip_replaced_deleted_and_late_ratings(make_engine):
     assert updates_had(engine, 4, 5)[Side.ITEM].tolist() == [1, 0, 1, 0, 0]
 
 
-def test_what_live_events_teach_during_a_replay_is_kept(make_engine):
-    engine, history = make_engine(workers=2), random_events(12_000, 300, 200)
-    grid, batches = grid_of(history, 300, 200, columns=8), 0
-    rule = COUNTING._replace(live_user_step=1e-3, live_item_step=1e-3, live_decay=1, spread=1e9)
-    # Users and items are orthogonal and the unit is vast, so an update only shrinks its rows.
-    fill(engine, 300, 200, bias=0, variance=0, mood_variance=0, factors=tuple(np.eye(32)[:2]))
-    live = np.zeros(200, EVENT)
+def test_live_events_and_a_replay_keep_each_others_work(make_engine):
+    # Here a replay only shrinks factors, and a live event only moves biases.
+    live_rule, live = RULE._replace(live_user_step=0, live_item_step=0), np.zeros(200, EVENT)
     live["user"] = live["item"] = np.arange(200)
-    rule = rule._replace(mood_variance=0, item_drift=0)
+    engine, undisturbed = make_engine(workers=2), make_engine()
+    for each in (engine, undisturbed):
+        fill(each, 300, 200, factors=tuple(np.eye(32)[:2]))
+    grid = grid_of(random_events(12_000, 300, 200), 300, 200, columns=8)
+    engine.replay(grid, COUNTING, 0)  # The first epoch also settles each row's variance.
+    undisturbed.replay(grid, COUNTING, 0)
 
-    replay = threading.Thread(target=lambda: [engine.replay(grid, rule, n) for n in range(3)])
-    replay.start()
-    while replay.is_alive() and batches < 2000:
-        engine.learn(live, rule)
-        batches += 1
-    replay.join()
+    with ThreadPoolExecutor() as threads:
+        replays, batches = (
+            threads.submit(lambda: [engine.replay(grid, COUNTING, n) for n in (1, 2)]),
+            0,
+        )
+        while not batches or (not replays.done() and batches < 100):
+            live["rating"], batches = batches % 5 + 1, batches + 1
+            engine.learn(live, live_rule)
+            undisturbed.learn(live, live_rule)
+        replays.result()
 
-    users = all_rows(engine, 300, 200)[Side.USER]
-    updates = np.round(np.log(users["factors"][:200, 0]) / np.log(1 - 1e-3))
-    np.testing.assert_array_equal(updates, 3 * grid.counts[Side.USER][:200] + batches)
+    users, expected = (all_rows(each, 300, 200)[Side.USER] for each in (engine, undisturbed))
+    np.testing.assert_allclose(users["bias"], expected["bias"], atol=1e-4)
+    np.testing.assert_array_equal(updates_in(users), 3 * grid.counts[Side.USER])
 
 
 def test_a_cancelled_engine_replays_nothing(make_engine):

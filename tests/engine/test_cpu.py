@@ -9,7 +9,8 @@ from streamer.engine.rows import Shape
 from streamer.engine.rule import Rule
 from streamer.errors import InputError
 from streamer.ratings import EVENT, Side
-from tests.engine.problems import RULE, all_rows, fill, random_events
+from tests.engine.oracle import Oracle
+from tests.engine.problems import RULE, all_rows, assert_rows_match, fill, grid_of, random_events
 
 
 @pytest.mark.parametrize("simd", _native.instruction_sets())
@@ -24,6 +25,23 @@ def test_every_finite_half_is_rounded_as_numpy_rounds_it(simd, keep):
     engine.learn(events, Rule(live_user_step=step, live_item_step=0, live_decay=1, lambda_=1))
     expected = (halves.astype(np.float32) * (np.float32(1) - step)).astype(np.float16)
     np.testing.assert_array_equal(all_rows(engine, len(halves), 1)[0]["factors"], expected)
+
+
+@pytest.mark.parametrize("simd", _native.instruction_sets())
+@pytest.mark.parametrize("precision", ["fp16", "fp32"])
+@pytest.mark.parametrize("factors", [1, 33, 96, 128, 1024])
+def test_a_users_run_of_ratings_matches_the_oracle(simd, factors, precision):
+    # No two users share an item, so the order in which users are taken does not matter.
+    engine, events = (
+        CpuEngine(Shape("biased", factors, precision), 1, simd),
+        random_events(200, 1, 200),
+    )
+    events["user"] = np.sqrt(events["item"] * 2).astype(int)
+    grid = grid_of(events, 20, 200)
+    oracle = Oracle(*fill(engine, 20, 200, count=grid.counts), RULE)
+    squares = oracle.replay(grid.bands[0].layers[0].ratings)
+    assert engine.replay(grid, RULE, 0) == pytest.approx(squares, 2e-3)
+    assert_rows_match(all_rows(engine, 20, 200), (oracle.users, oracle.items), engine.shape.half)
 
 
 def test_more_events_than_the_ring_holds_are_all_learned():

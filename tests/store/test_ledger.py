@@ -59,7 +59,7 @@ def stored(ledger):
     """Each side's counts by id, and the ratings by pair."""
     contents, found = ledger.contents, {}
     users, items = ([id for page in side for id in page.ids.to_pylist()] for side in contents.pages)
-    for band in contents.grid().bands:
+    for band in contents.grid.bands:
         for layer in band.layers:
             columns = contents.cuts.searchsorted(layer.ratings["item"], side="right") - 1
             assert (layer.offsets == columns.searchsorted(range(len(contents.cuts) + 1))).all()

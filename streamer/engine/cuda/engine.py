@@ -1,0 +1,152 @@
+"""The CUDA engine. Live events are learned on the first device, and replays use them all."""
+
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamer.engine.cuda.device import Device, Mark, Total
+from streamer.engine.cuda.replay import Replayer
+from streamer.engine.cuda.schemes import RUN, SCHEMES
+from streamer.engine.cuda.tables import Tables, packed_rule
+from streamer.engine.cuda.worker import Worker
+from streamer.engine.interface import DeviceUse, Engine, lock_free_workers
+from streamer.engine.ring import RING_SIZE, Ring
+from streamer.engine.rows import Shape
+from streamer.engine.rule import Rule
+from streamer.errors import DeviceError
+from streamer.ratings import EVENT, Array, Grid, Side
+
+_LEAST_ROWS = 1024  # A device with no room for this many rows would do little but copy.
+_SLOT_BYTES = EVENT.itemsize + 4  # An event and its prediction.
+
+
+class CudaEngine(Engine):
+    name = "cuda"
+
+    def __init__(
+        self,
+        shape: Shape,
+        devices: Sequence[int] = (0,),
+        scheme: str = "hogwild",
+        memory_cap: int | None = None,
+        seed: int = 0,
+        most_workers: int = 2**31,
+    ) -> None:
+        self.shape = shape
+        self._devices = [Device(number, shape, memory_cap) for number in devices]
+        for device in self._devices:
+            _require_memory(device, _LEAST_ROWS * shape.dtype.itemsize)
+        names = ", ".join(f"{device.number}: {device.name}" for device in self._devices)
+        self.description = f"cuda ({names}; {scheme} replays)"
+
+        # The first device gives half its memory to P and Q, up to a sixteenth to the ring, and the
+        # rest to replays. The others give all of theirs to replays.
+        home = self._devices[0]
+        self._most_workers = min(most_workers, home.warps)
+        self._tables = Tables(home, shape, home.budget // 2)
+        size = min(RING_SIZE, home.budget // 16 // _SLOT_BYTES)
+        self._incoming = home.pin(size * EVENT.itemsize)
+        self.ring = Ring(self._incoming.view(EVENT), seed)
+        self._events, self._predictions = (
+            home.allocate(self._incoming.size),
+            home.allocate(size * 4),
+        )
+        self._squares = Total(self._tables.stream)
+        self._unlearned: deque[tuple[Mark, int]] = deque()
+        self._backlog = 0
+        rooms = [home.budget * 7 // 16, *(device.budget for device in self._devices[1:])]
+        workers = [
+            Worker(
+                device, self._tables, room - 64, shape.dtype.itemsize, SCHEMES[scheme], most_workers
+            )
+            for device, room in zip(self._devices, rooms, strict=True)
+        ]
+        self._replayer = Replayer(self._tables, workers)
+        self._live_updates = 0
+
+    def read(self, side: Side, rows: Array) -> Array:
+        return self._tables.read(side, rows)
+
+    def write(self, side: Side, rows: Array, values: Array) -> None:
+        self._tables.write(side, rows, values)
+
+    def learn(self, events: Array, rule: Rule, predictions: Array | None = None) -> None:
+        for side in Side:
+            self._tables.require(side, events[side.field])
+        done = 0
+        while done < len(events):
+            self._wait_for_room(len(events) - done)
+            slots = self.ring.push(events[done:])
+            self._learn(slots, rule)
+            if predictions is not None:
+                predictions[done : done + slots.stop - slots.start] = self._predicted(slots)
+            done += slots.stop - slots.start
+
+    def squared_error(self) -> float:
+        return self._squares.read()
+
+    def rehearse(self, rule: Rule) -> int:
+        slots, stream = self.ring.spare_pass(), self._tables.stream
+        if len(slots):
+            workers = self._workers(self.ring.slots[slots])
+            with self._tables.in_use() as tables, stream.lent(slots) as order:
+                ring = self._events.at(), order.at(), np.int64(len(slots))
+                stream.run_workers("hogwild_rehearse", workers, *tables, packed_rule(rule), *ring)
+            self._live_updates += len(slots)
+        return len(slots)
+
+    def replay(self, grid: Grid, rule: Rule, seed: int) -> float:
+        return self._replayer.replay(grid, rule, seed)
+
+    def cancel(self) -> None:
+        self._replayer.cancel()
+
+    def devices(self) -> list[DeviceUse]:
+        return [
+            DeviceUse(it.number, it.updates + self._live_updates * (at == 0), it.used, it.budget)
+            for at, it in enumerate(self._devices)
+        ]
+
+    def _wait_for_room(self, wanted: int) -> None:
+        """A full ring holds the caller back: a slot is reused only once it has been learned."""
+        while self._unlearned:
+            mark, count = self._unlearned[0]
+            if self._backlog + wanted <= len(self.ring.slots) and not mark.reached:
+                break
+            mark.wait()
+            self._unlearned.popleft()
+            self._backlog -= count
+
+    def _learn(self, slots: slice, rule: Rule) -> None:
+        stream, count = self._tables.stream, slots.stop - slots.start
+        start, workers = slots.start * EVENT.itemsize, self._workers(self.ring.slots[slots])
+        events = self._events.at(start), np.int64(count)
+        results = self._predictions.at(slots.start * 4), self._squares.address
+        with self._tables.in_use() as tables:
+            stream.copy(self._events.at(start), self._incoming.at(start), count * EVENT.itemsize)
+            stream.run_workers(
+                "hogwild_learn", workers, *tables, packed_rule(rule), *events, *results
+            )
+            self._unlearned.append((stream.mark(), count))
+        self._backlog += count
+        self._live_updates += count
+
+    def _predicted(self, slots: slice) -> Array:
+        stream, blank = self._tables.stream, np.empty(slots.stop - slots.start, np.float32)
+        with self._tables.in_use(), stream.lent(blank) as pinned:
+            stream.copy(pinned.at(), self._predictions.at(slots.start * 4), pinned.size)
+        stream.mark().wait()
+        return pinned.view(np.float32)
+
+    def _workers(self, events: Array) -> int:
+        most = min(self._most_workers, -(-len(events) // RUN))
+        return lock_free_workers(events["user"], events["item"], most)
+
+
+def _require_memory(device: Device, least: int) -> None:
+    if device.budget < least:
+        raise DeviceError(
+            f"GPU {device.number} has {device.budget / 2**20:.2f} MiB to spare, and this model "
+            f"needs {least / 2**20:.2f} MiB. Free some, raise --gpu-memory or pass other --devices."
+        )

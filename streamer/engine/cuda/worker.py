@@ -1,0 +1,183 @@
+"""One device's share of a replay: several blocks at a time, over three streams."""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from streamer.engine.blocks import Block, BlockScheduler, Limits
+from streamer.engine.cuda.device import Buffer, Device, Mark, Pinned, Stream, Total
+from streamer.engine.cuda.schemes import Scheme, Work, cell_bytes
+from streamer.engine.cuda.tables import Tables, packed_rule, rows_at
+from streamer.engine.interface import lock_free_workers
+from streamer.engine.rule import Rule
+from streamer.ratings import RATING, Array, Side
+
+SLOTS = 3
+"""Blocks under way at once: one coming in, one being trained and one going out."""
+
+_MOST_RATINGS = 1 << 23  # In a block. Live work on the first device may queue behind a few.
+
+
+class _Segment(NamedTuple):
+    before: Pinned
+    working: Buffer
+    after: Pinned
+
+
+class _Slot:
+    """The memory for one block."""
+
+    def __init__(self, device: Device, ratings: int, segment_bytes: tuple[int, ...]) -> None:
+        size = ratings * RATING.itemsize
+        self.staging = device.pin(size)
+        self.ratings, self.arranged = device.allocate(size), device.allocate(size)
+        self.cells = device.allocate(cell_bytes(ratings))
+        self.segments = [
+            _Segment(device.pin(size), device.allocate(size), device.pin(size))
+            for size in segment_bytes
+        ]
+
+
+class _Uploaded(NamedTuple):
+    ratings: Buffer
+    size: int
+    most_workers: int
+
+
+class _Started(NamedTuple):
+    block: Block
+    slot: _Slot
+    size: int
+    done: Mark
+
+
+class Worker:
+    """Used by one thread at a time."""
+
+    def __init__(
+        self,
+        device: Device,
+        tables: Tables,
+        room: int,
+        row_bytes: int,
+        scheme: type[Scheme],
+        most_workers: int,
+    ) -> None:
+        """`room` is how much of the device's memory it may take."""
+        self.device = device
+        self._tables, self._room, self._row_bytes = tables, room, row_bytes
+        self._scheme, self._most_workers = scheme, min(most_workers, device.warps)
+        self._inbound, self._compute, self._outbound = (Stream(device) for _ in range(3))
+        self._squares = Total(self._compute)
+        self._slots: list[_Slot] = []
+        self._needs = (0, 0, 0)
+        self._in_place = False
+        self._kept: dict[Block, _Uploaded] = {}
+        self._room_to_keep = 0
+
+    @property
+    def limits(self) -> Limits:
+        """Half of a slot is for ratings, and a quarter for each segment."""
+        slot = self._room // SLOTS - cell_bytes(0)
+        ratings = slot // 2 // (2 * RATING.itemsize + cell_bytes(1) - cell_bytes(0))
+        return Limits(min(ratings, _MOST_RATINGS), slot // 4 // self._row_bytes, 1)
+
+    def prepare(self, blocks: list[Block], in_place: bool, repeated: bool) -> None:
+        """Make room for an epoch. Blocks that are `repeated` from the last one stay on the device,
+        as many as fit. `in_place` trains the tables themselves and not segments of them."""
+        if not repeated:
+            self._kept.clear()
+        self._in_place, limits = in_place, self.limits
+        needs = (
+            max(block.most_ratings for block in blocks),
+            0 if in_place else max(len(block.users) for block in blocks),
+            0 if in_place else max(len(block.items) for block in blocks),
+        )
+        if any(need > have for need, have in zip(needs, self._needs, strict=True)):
+            # With some to spare, so that a growing history does not mean allocating every epoch.
+            ratings = min(needs[0] * 3 // 2, limits.ratings)
+            users, items = (min(rows * 3 // 2, limits.segment_rows) for rows in needs[1:])
+            segments = users * self._row_bytes, items * self._row_bytes
+            self._needs, self._slots = (ratings, users, items), []
+            self._slots = [_Slot(self.device, ratings, segments) for _ in range(SLOTS)]
+        slot = self._slots[0]
+        buffers = [slot.ratings, slot.arranged, slot.cells, *(it.working for it in slot.segments)]
+        taken = SLOTS * sum(buffer.size for buffer in buffers)
+        taken += sum(kept.ratings.size for kept in self._kept.values())
+        self._room_to_keep = self._room - taken if repeated else 0
+
+    def run(self, scheduler: BlockScheduler, rule: Rule, seed: int) -> float:
+        """Train blocks until none is left. Returns their squared error."""
+        free, started = list(self._slots), deque[_Started]()
+        random = np.random.default_rng([seed, self.device.number])
+        queue = self._tables.stream if self._in_place else None
+        self._squares.reset()
+        while True:
+            # Wait for a block only with none under way, or two workers could wait on each other.
+            if free and (block := scheduler.take(wait=not started, queue=queue)):
+                started.append(self._start(block, free.pop(), rule, int(random.integers(2**63))))
+            elif started:
+                oldest = started.popleft()
+                self._finish(oldest)
+                scheduler.finish(oldest.block)
+                free.append(oldest.slot)
+            else:
+                return self._squares.read()
+
+    def _start(self, block: Block, slot: _Slot, rule: Rule, seed: int) -> _Started:
+        ratings, size, most_workers = self._kept.get(block) or self._upload(block, slot)
+        if not size:
+            return _Started(block, slot, 0, self._compute.mark())
+        scheme = self._scheme(Work(ratings, size, slot.arranged, slot.cells, most_workers, seed))
+        self._compute.after(self._inbound.mark())
+        scheme.arrange(self._compute)
+        if self._in_place:
+            return _Started(block, slot, size, self._train_in_place(scheme, packed_rule(rule)))
+        return _Started(
+            block, slot, size, self._train_staged(scheme, packed_rule(rule), block, slot)
+        )
+
+    def _upload(self, block: Block, slot: _Slot) -> _Uploaded:
+        ratings = block.copy_to(slot.staging.view(RATING))
+        workers = lock_free_workers(ratings["user"], ratings["item"], self._most_workers)
+        uploaded = _Uploaded(slot.ratings, len(ratings), workers)
+        if 0 < ratings.nbytes <= self._room_to_keep:
+            self._room_to_keep -= ratings.nbytes
+            uploaded = uploaded._replace(ratings=self.device.allocate(ratings.nbytes))
+            self._kept[block] = uploaded
+        self._inbound.copy(uploaded.ratings.at(), slot.staging.at(), ratings.nbytes)
+        return uploaded
+
+    def _train_in_place(self, scheme: Scheme, rule: Array) -> Mark:
+        home = self._tables.stream
+        with self._tables.in_use() as tables:
+            home.after(self._compute.mark())
+            scheme.train(home, [*tables, rule], self._squares.address)
+            return home.mark()
+
+    def _train_staged(self, scheme: Scheme, rule: Array, block: Block, slot: _Slot) -> Mark:
+        segments = list(zip(Side, (block.users, block.items), slot.segments, strict=True))
+        for side, rows, (before, working, _) in segments:
+            self._inbound.after(self._tables.lend(side, rows, before))
+            self._inbound.copy(working.at(), before.at(), len(rows) * self._row_bytes)
+
+        self._compute.after(self._inbound.mark())
+        model = [rows_at(segment.working, rows.start) for _, rows, segment in segments]
+        scheme.train(self._compute, [*model, rule], self._squares.address)
+
+        self._outbound.after(self._compute.mark())
+        for _, rows, (_, working, after) in segments:
+            self._outbound.copy(after.at(), working.at(), len(rows) * self._row_bytes)
+        return self._outbound.mark()
+
+    def _finish(self, started: _Started) -> None:
+        block, slot, size, done = started
+        done.wait()
+        if size and not self._in_place:
+            # The slot's next use starts with `lend`, which the tables' stream orders after this.
+            for side, rows, segment in zip(
+                Side, (block.users, block.items), slot.segments, strict=True
+            ):
+                self._tables.take_back(side, rows, segment.before, segment.after)
+        self.device.updates += size
