@@ -8,7 +8,7 @@ demo: .venv/with-demo
 	$(BIN)/streamer demo $(ARGS)
 
 test: .venv/with-dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -n 2 $(ARGS)
 
 lint: .venv/with-dev
 	$(BIN)/ruff check

@@ -37,7 +37,7 @@ extern "C" __global__ void hogwild_learn(Rows users, Rows items, Rule rule, Even
         Update step{1, 0, 1, 0};
         if (event.rating == event.rating) {
           step = learn(rule, user, item, event, dot, prediction);
-          sum += (event.rating - prediction) * static_cast<double>(event.rating - prediction);
+          sum += squared_error(rule, event.rating, prediction);
         }
         in_order = advance(user, event.ts);
         return step;

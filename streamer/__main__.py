@@ -4,8 +4,8 @@ import signal
 
 
 def main() -> None:
-    # SIGUSR1 kills by default. Blocked before any slow import, it waits until the daemon is ready.
-    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGUSR1})
+    # These kill by default. Blocked before any slow import, they wait until they can be obeyed.
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGUSR1, signal.SIGTERM, signal.SIGINT})
 
     from streamer.cli.app import run_app
 

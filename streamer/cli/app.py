@@ -1,5 +1,6 @@
 """The `streamer` command: its sub-commands, and how failures become exit codes."""
 
+import signal
 import sys
 from typing import Annotated
 
@@ -32,11 +33,15 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback()
 def _main(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
     """Learn a recommender from a Kafka stream of ratings."""
+    if context.invoked_subcommand not in ("run", "demo"):  # Those take signals in hand themselves.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM, signal.SIGINT})
 
 
 def run_app() -> None:

@@ -1,20 +1,24 @@
 """`streamer snapshot`."""
 
-from streamer.cli.options import KEEPING, with_settings
+import sys
+
+from streamer.cli.options import with_settings
 from streamer.settings import Settings
 
 
-@with_settings(*KEEPING, "rating_range", engine="cpu")
+@with_settings("state_dir", engine="cpu", keep_snapshots=sys.maxsize)
 def snapshot(settings: Settings) -> None:
-    """Have the daemon export a snapshot and print its path. With no daemon, export one here."""
+    """Have the daemon export a snapshot, and print its path.
+
+    With no daemon running, export one here and prune none.
+    """
     from streamer.store.owner import require_state
     from streamer.store.requests import request_snapshot
 
     require_state(settings.state_dir)
     path = request_snapshot(settings.state_dir)
     if path is None:
-        from streamer.daemon.offline import open_pipeline
+        from streamer.daemon.offline import export_snapshot
 
-        with open_pipeline(settings) as pipeline:
-            path = pipeline.snapshot()
+        path = export_snapshot(settings)
     print(path)

@@ -1,6 +1,7 @@
 """`streamer train`."""
 
 import json
+import math
 import time
 from pathlib import Path
 from typing import Annotated
@@ -9,7 +10,8 @@ import typer
 
 from streamer.cli.options import KEEPING, LEARNING, AsJson, Files, with_settings
 from streamer.cli.terminal import progress_bar
-from streamer.errors import InputError
+from streamer.daemon.signals import Signals
+from streamer.errors import InputError, StreamerError
 from streamer.settings import Settings
 
 
@@ -23,7 +25,10 @@ def train(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Load ratings in bulk, replay them and write a snapshot. `run` carries on from there."""
+    """Load ratings in bulk, replay them and write a snapshot. `run` carries on from there.
+
+    Once loaded, SIGTERM and SIGINT make the running epoch the last.
+    """
     from streamer.daemon.offline import bulk_load, held_out_rmse, open_pipeline
     from streamer.ingest.files import read_all, read_ratings, stamped, total_bytes
 
@@ -39,9 +44,10 @@ def train(
         if not as_json:
             print(f"Loaded {loaded.ratings:,} ratings. History holds {ratings:,}.")
 
-        results = []
+        signals = Signals()
+        results: list[dict[str, float | None]] = []
         with progress_bar("Training", epochs) as advance:
-            for epoch in range(1, epochs + 1):
+            while len(results) < epochs and not signals.stop:
                 started = time.perf_counter()
                 pipeline.replay()
                 seconds = time.perf_counter() - started
@@ -51,9 +57,11 @@ def train(
                     speed = f"{ratings / seconds / 1e6:6.1f} M updates/s"
                     errors = f"training RMSE {pipeline.schedule.rmse:.4f}"
                     errors += "" if rmse is None else f"  test RMSE {rmse:.4f}"
-                    print(f"epoch {epoch:3}  {speed}  {errors}")
+                    print(f"epoch {len(results):3}  {speed}  {errors}")
                 advance(1)
         pipeline.checkpoint()
+        if results and not math.isfinite(pipeline.schedule.rmse):
+            raise StreamerError("The last epoch diverged, so there is no snapshot. Lower --alpha.")
         path = pipeline.snapshot()
 
     lambda_ = pipeline.learner.rule.lambda_

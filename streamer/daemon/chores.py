@@ -42,12 +42,15 @@ class Keeper:
     def __init__(self, pipeline: Pipeline, settings: Settings) -> None:
         self._pipeline, self._settings = pipeline, settings
         self._last, self._events = time.monotonic(), 0
+        self._wanted = False
 
     def __call__(self, snapshot_wanted: bool) -> None:
         pipeline = self._pipeline
         requests = waiting_requests(self._settings.state_dir)
-        if snapshot_wanted or requests:
-            outcome = self._snapshot()
+        self._wanted |= snapshot_wanted
+        # A model that is being relearned must not take the place of a good snapshot.
+        if (self._wanted or requests) and not pipeline.schedule.owed:
+            self._wanted, outcome = False, self._snapshot()
             for request in requests:
                 answer(request, outcome)
         waited = time.monotonic() - self._last >= self._settings.checkpoint_interval

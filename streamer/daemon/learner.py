@@ -1,6 +1,5 @@
 """The learner: an engine, the rating scale, and the rule that follows from them."""
 
-import logging
 import threading
 from collections.abc import Iterable, Iterator
 
@@ -10,15 +9,15 @@ from streamer.daemon.frozen import FrozenRows
 from streamer.engine.interface import Engine
 from streamer.engine.rows import NewRows
 from streamer.engine.rule import Rule, biased_rule, lambda_for, plain_rule
-from streamer.engine.scale import Histogram
+from streamer.engine.scale import BUCKET, Histogram, Scale
 from streamer.ratings import Array, Grid, Side
 from streamer.settings import Settings
+from streamer.store.checkpoints import Checkpoint, LearnerState, Tuning
 from streamer.store.records import Record
 from streamer.store.snapshots import Weights
 
-log = logging.getLogger(__name__)
-
 _PLAIN_LAMBDA = 0.05  # As published for Netflix.
+_SETTLED_SCALE = 1000  # With fewer ratings than this behind it, the scale moves freely.
 _NEW_ROWS_AT_ONCE = 1 << 15
 
 
@@ -29,27 +28,64 @@ class Learner:
         self.engine = engine
         self.sizes = [0, 0]
         self.epochs = 0
+        self.ratings = 0
+        """How many have had a first pass in this process."""
         self.frozen: FrozenRows | None = None
-        self._settings = settings
-        self._alpha = settings.alpha
-        self.chosen_lambda = lambda_for(0, 0)
-        self._new_rows = NewRows(engine.shape, settings.seed)
         self.histogram = Histogram()
+        self._tuning = tuning_of(settings)
+        self._damping = 1.0
+        self._chosen_lambda = lambda_for(0, 0)
+        self._new_rows = NewRows(engine.shape, settings.seed)
+        self._scale, self._fitted = self.histogram.fit(settings.rating_range), 0
         self.refit()
 
-    def refit(self, grid: Grid | None = None) -> Rule:
-        """Bring the rule up to date with the ratings so far, and with how dense history is."""
-        settings, scale = self._settings, self.histogram.fit(self._settings.rating_range)
-        if grid is not None:
-            self.chosen_lambda = lambda_for(grid.size, sum(map(np.count_nonzero, grid.counts)))
-        if self.engine.shape.model == "plain":
-            lambda_ = _PLAIN_LAMBDA if settings.lambda_ is None else settings.lambda_
-            self.rule = plain_rule(scale, self._alpha, settings.beta, lambda_, self.epochs)
-        else:
-            lambda_ = self.chosen_lambda if settings.lambda_ is None else settings.lambda_
-            self.rule = biased_rule(scale, self._alpha, settings.beta, lambda_)
+    @property
+    def state(self) -> LearnerState:
+        mean, spread = self._scale[:2]
+        return LearnerState(
+            self._tuning, self.epochs, mean, spread, self._chosen_lambda, self._damping
+        )
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        state = checkpoint.summary.learner
+        self.epochs, self._chosen_lambda = state.epochs, state.chosen_lambda
+        self._damping = state.damping if state.tuning.alpha == self._tuning.alpha else 1.0
+        self.histogram = Histogram(checkpoint.histogram.view(BUCKET).copy())
+        self._scale = self._scale._replace(mean=state.mean, spread=state.spread)
+        self._fitted = self.histogram.count
+        self.refit()
+        for side, piece in checkpoint.rows:
+            values = piece.view(self.engine.shape.dtype)
+            start, self.sizes[side] = self.sizes[side], self.sizes[side] + len(values)
+            self.engine.write(side, np.arange(start, self.sizes[side], dtype=np.int32), values)
+
+    def refit(self) -> bool:
+        """Bring the rule up to date with the ratings so far.
+
+        Rows are in units of the scale, so it may drift but not jump. False if it would have had
+        to: the old mean and spread then stay until `start_over`.
+        """
+        fresh = self.histogram.fit(self._tuning.rating_range)
+        follows = self._fitted < _SETTLED_SCALE or self._scale.is_near(fresh)
+        self._scale = fresh if follows else Scale(*self._scale[:2], fresh.lowest, fresh.highest)
+        self._fitted = self.histogram.count if follows else self._fitted
         self._next_fit = self.histogram.count + self.histogram.count // 50 + 1
-        return self.rule
+
+        alpha, beta, lambda_ = (
+            self._tuning.alpha * self._damping,
+            self._tuning.beta,
+            self._tuning.lambda_,
+        )
+        if self.engine.shape.model == "plain":
+            lambda_ = _PLAIN_LAMBDA if lambda_ is None else lambda_
+            self.rule = plain_rule(self._scale, alpha, beta, lambda_, self.epochs)
+        else:
+            lambda_ = self._chosen_lambda if lambda_ is None else lambda_
+            self.rule = biased_rule(self._scale, alpha, beta, lambda_)
+        return follows
+
+    def choose_lambda(self, grid: Grid) -> None:
+        self._chosen_lambda = lambda_for(grid.size, sum(map(np.count_nonzero, grid.counts)))
 
     def learn(self, record: Record, predictions: Array | None = None) -> None:
         """Give each event its first pass."""
@@ -66,7 +102,7 @@ class Learner:
             self.engine.learn(
                 events[part], self.rule, None if predictions is None else predictions[part]
             )
-            self.histogram.add(events["rating"][part])
+            self.ratings += self.histogram.add(events["rating"][part])
             if self.histogram.count >= self._next_fit:
                 self.refit()
             done = part.stop
@@ -82,23 +118,17 @@ class Learner:
     def rehearse(self) -> int:
         return 0 if self.frozen else self.engine.rehearse(self.rule)
 
-    def restore_rows(self, pieces: Iterable[tuple[Side, Array]]) -> None:
-        for side, piece in pieces:
-            values = piece.view(self.engine.shape.dtype)
-            start, self.sizes[side] = self.sizes[side], self.sizes[side] + len(values)
-            self.engine.write(side, np.arange(start, self.sizes[side], dtype=np.int32), values)
-
     def grow(self, sizes: Iterable[int]) -> None:
         for side, size in zip(Side, sizes, strict=True):
             self._reset(side, np.arange(self.sizes[side], size, dtype=np.int32))
 
-    def start_over(self) -> None:
-        """After divergence: forget what was learned, and go on with half the learning rate."""
-        self._alpha, self.epochs = self._alpha / 2, 0
-        log.error("Training diverged. Relearning from history with --alpha %g.", self._alpha)
+    def start_over(self, damping: float = 1.0) -> None:
+        """Forget what was learned, and go on with the learning rate multiplied by `damping`."""
+        self._damping *= damping
+        self.epochs = self._fitted = 0
+        self.refit()
         for side in Side:
             self._reset(side, np.arange(self.sizes[side], dtype=np.int32))
-        self.refit()
 
     def freeze(self, live: threading.Lock) -> FrozenRows:
         """Hold this instant's rows for reading, until `frozen` is set to None."""
@@ -114,6 +144,10 @@ class Learner:
             part = rows[start : start + _NEW_ROWS_AT_ONCE]
             self.engine.write(side, part, self._new_rows(side, part, self.rule))
             self.sizes[side] = max(self.sizes[side], int(part.max()) + 1)
+
+
+def tuning_of(settings: Settings) -> Tuning:
+    return Tuning(*(getattr(settings, name) for name in Tuning.__struct_fields__))
 
 
 def weights(rows: FrozenRows, rule: Rule, factors: int) -> Weights:

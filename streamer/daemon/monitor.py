@@ -97,7 +97,7 @@ def stored_status(state_dir: Path) -> Status:
         users=totals.ids[Side.USER],
         items=totals.ids[Side.ITEM],
         ratings=totals.ratings,
-        epochs=saved.epochs if saved else 0,
+        epochs=saved.learner.epochs if saved else 0,
         converged=bool(saved and saved.converged and saved.position == totals.progress.position),
         offsets=totals.progress.positions(),
         checkpointed=saved.created if saved else None,

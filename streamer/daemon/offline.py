@@ -9,12 +9,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from streamer.daemon.pipeline import Pipeline
 from streamer.events import Events
 from streamer.ratings import Array, Side
 from streamer.settings import Settings
+from streamer.store.checkpoints import summaries
 from streamer.store.disk import Disk
 from streamer.store.owner import claim
 
@@ -31,6 +33,16 @@ class Loaded(NamedTuple):
 def open_pipeline(settings: Settings) -> Iterator[Pipeline]:
     with claim(settings.state_dir):
         yield Pipeline(settings, Disk())
+
+
+def export_snapshot(settings: Settings) -> Path:
+    """Export from a directory that no daemon has, with the tuning that it was left with."""
+    if saved := next(summaries(settings.state_dir / "checkpoints"), None):
+        settings = replace(settings, **msgspec.structs.asdict(saved.learner.tuning))
+    with open_pipeline(settings) as pipeline:
+        while pipeline.schedule.owed:
+            pipeline.replay()
+        return pipeline.snapshot()
 
 
 def bulk_load(pipeline: Pipeline, batches: Iterable[Events]) -> Loaded:

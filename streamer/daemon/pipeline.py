@@ -12,12 +12,14 @@ from streamer.daemon.frozen import FrozenRows
 from streamer.daemon.learner import weights
 from streamer.daemon.recovery import recover
 from streamer.engine.rule import Rule
+from streamer.engine.scale import Histogram
 from streamer.events import Events, Offsets
 from streamer.ratings import Array, Side
 from streamer.serve.status import Activity, Done
 from streamer.settings import Settings
-from streamer.store.checkpoints import Checkpoints, Summary
+from streamer.store.checkpoints import Checkpoints, LearnerState, Summary
 from streamer.store.disk import Disk
+from streamer.store.history import Contents
 from streamer.store.ledger import Ledger
 from streamer.store.snapshots import prune_snapshots, write_snapshot
 
@@ -72,7 +74,7 @@ class Pipeline:
     def online_errors(self) -> tuple[float, int]:
         """A running sum of squared first-pass errors, and a running count of ratings."""
         with self._live:
-            return self.learner.engine.squared_error(), self.learner.histogram.count
+            return self.learner.engine.squared_error(), self.learner.ratings
 
     def fold(self) -> None:
         with self._keeping:
@@ -83,12 +85,8 @@ class Pipeline:
     def replay(self) -> None:
         """One epoch over everything accepted so far."""
         self.fold()
-        with self._keeping, self._live:
-            # No earlier epoch is running, so nothing can still train on the rows of deleted ids.
-            self.ledger.release_rows()
-            contents = self.ledger.contents
-            grid = contents.grid
-            rule = self.learner.refit(grid)
+        contents, rule = self._begin_epoch()
+        grid = contents.grid
         started, seed = time.perf_counter(), (self._settings.seed + self.learner.epochs) % 2**64
         squares = self.learner.engine.replay(grid, rule, seed)
         if self._cancelled:
@@ -99,7 +97,8 @@ class Pipeline:
             self.schedule.note_epoch(contents.progress.events, grid.size, rmse)
             self.activity.note_replay(grid.size, time.perf_counter() - started)
             if not math.isfinite(rmse):
-                self.learner.start_over()
+                log.error("Training diverged. Relearning from history with half the alpha.")
+                self.learner.start_over(damping=0.5)
                 self.schedule.start_over()
 
     def cancel_replay(self) -> None:
@@ -115,7 +114,7 @@ class Pipeline:
 
     def checkpoint(self) -> None:
         started = time.perf_counter()
-        with self._frozen() as (rows, _, histogram):
+        with self._frozen() as (rows, _, state, histogram):
             shape, schedule = self.learner.engine.shape, self.schedule
             progress = self.ledger.contents.progress
             summary = Summary(
@@ -125,14 +124,14 @@ class Pipeline:
                 factors=shape.factors,
                 precision=shape.precision,
                 rows=rows.sizes,
-                epochs=self.learner.epochs,
-                chosen_lambda=self.learner.chosen_lambda,
+                learner=state,
+                owed=schedule.owed,
                 passes=schedule.passes_after(progress.events),
                 converged=schedule.is_idle(progress.events),
             )
             pieces = ((side, piece) for side in Side for piece in rows.pieces(side))
             self._checkpoints.write(summary, histogram, pieces)
-            self._saved = summary.position, summary.epochs
+            self._saved = summary.position, state.epochs
             self.ledger.journal.trim(self._checkpoints.oldest_position())
         self.activity.checkpoints += 1
         self.checkpointed = summary.created
@@ -140,7 +139,7 @@ class Pipeline:
 
     def snapshot(self) -> Path:
         started, directory = time.perf_counter(), self._settings.state_dir / "snapshots"
-        with self._frozen() as (rows, rule, _):
+        with self._frozen() as (rows, rule, _, _):
             model = weights(rows, rule, self.learner.engine.shape.factors)
             path = write_snapshot(directory, self._disk, self.ledger.contents, model)
             prune_snapshots(directory, self._disk, self._settings.keep_snapshots)
@@ -148,22 +147,43 @@ class Pipeline:
         self.activity.snapshots += 1
         return path
 
+    def _begin_epoch(self) -> tuple[Contents, Rule]:
+        with self._keeping:
+            contents, learner = self.ledger.contents, self.learner
+            # The histogram only ever adds. Once it holds much that was replaced or deleted, or
+            # lacks much, it is made anew.
+            held = contents.size + self.ledger.progress.events - contents.progress.events
+            drifted = not 0.99 * contents.size <= learner.histogram.count <= 1.01 * held
+            histogram = Histogram.of(contents.grid) if drifted and contents.size else None
+            with self._live:
+                # No epoch is running, so nothing can still train on the rows of deleted ids.
+                self.ledger.release_rows()
+                learner.histogram = histogram or learner.histogram
+                learner.choose_lambda(contents.grid)
+                if not learner.refit():
+                    log.warning("The rating scale has jumped. Relearning from history.")
+                    learner.start_over()
+                    self.schedule.start_over()
+                return contents, learner.rule
+
     @property
     def _version(self) -> tuple[int, int]:
         return self.ledger.progress.position, self.learner.epochs
 
     @contextmanager
-    def _frozen(self) -> Iterator[tuple[FrozenRows, Rule, Array]]:
+    def _frozen(self) -> Iterator[tuple[FrozenRows, Rule, LearnerState, Array]]:
         """The model as of this instant, with history folded up to the same one."""
         with self._keeping:
             with self._live:
                 self.ledger.cut()
                 self.ledger.journal.roll()
-                rule, histogram = self.learner.refit(), self.learner.histogram.buckets()
-                rows = self.learner.freeze(self._live)
+                learner = self.learner
+                learner.refit()
+                rows = learner.freeze(self._live)
+                instant = rows, learner.rule, learner.state, learner.histogram.buckets()
             try:
                 self.ledger.fold()
-                yield rows, rule, histogram
+                yield instant
             finally:
                 with self._live:
                     self.learner.frozen = None

@@ -2,12 +2,11 @@
 
 import logging
 
-from streamer.daemon.learner import Learner
+from streamer.daemon.learner import Learner, tuning_of
 from streamer.daemon.schedule import ReplaySchedule
 from streamer.engine.choose import choose_engine
 from streamer.engine.rows import Shape
-from streamer.engine.scale import BUCKET, Histogram
-from streamer.ratings import Grid
+from streamer.engine.scale import Histogram
 from streamer.settings import Settings
 from streamer.store.checkpoints import Checkpoint, Summary
 from streamer.store.ledger import Ledger
@@ -38,34 +37,24 @@ def recover(
     grid = ledger.contents.grid
     schedule = ReplaySchedule(ledger.progress.events, grid.size, converged=not grid.size)
     if checkpoint:
-        learner.epochs, schedule.passes = checkpoint.summary.epochs, checkpoint.summary.passes
-        learner.histogram = Histogram(checkpoint.histogram.view(BUCKET).copy())
-        learner.chosen_lambda = checkpoint.summary.chosen_lambda
-        learner.restore_rows(checkpoint.rows)
-        learner.refit()
+        learner.restore(checkpoint)
+        schedule.passes, schedule.owed = checkpoint.summary.passes, checkpoint.summary.owed
 
     tail = ledger.take_tail(checkpoint.summary.position if checkpoint else 0)
     if tail is None:
-        learner.histogram = _histogram_of(grid)
-        learner.refit(grid)
+        learner.histogram = Histogram.of(grid)
+        learner.refit()
         learner.grow(map(len, grid.counts))
         schedule.start_over()
         return learner, schedule, False
     for record in tail:
         learner.learn(record)
     schedule.passes *= 1 - min(sum(record.accepted for record in tail) / max(grid.size, 1), 1)
-    if checkpoint and not tail:
+    if checkpoint and not tail and checkpoint.summary.learner.tuning == tuning_of(settings):
         schedule.converged = checkpoint.summary.converged
-    return learner, schedule, checkpoint is not None and not tail
+        return learner, schedule, True
+    return learner, schedule, False
 
 
 def _shape_of(summary: Summary) -> Shape:
     return Shape(summary.model, summary.factors, summary.precision)
-
-
-def _histogram_of(grid: Grid) -> Histogram:
-    histogram = Histogram()
-    for band in grid.bands:
-        for layer in band.layers:
-            histogram.add(layer.visible()["rating"])
-    return histogram

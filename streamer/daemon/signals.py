@@ -1,7 +1,10 @@
 """The signals that the daemon obeys."""
 
+import atexit
 import queue
 import signal
+
+_OBEYED = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 
 
 class Signals:
@@ -13,8 +16,11 @@ class Signals:
         signal.signal(signal.SIGTERM, self._on_stop)
         signal.signal(signal.SIGINT, self._on_stop)
         signal.signal(signal.SIGUSR1, lambda *_: self._snapshots.put(None))
-        # The entry point blocked it, so one that came during start-up is delivered now.
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGUSR1})
+        # The entry point blocked them, so any that came during start-up is delivered now.
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, _OBEYED)
+        for number in _OBEYED:
+            # An exiting interpreter would bring back the default, which kills.
+            atexit.register(signal.signal, number, signal.SIG_IGN)
 
     def take_snapshot_request(self) -> bool:
         wanted = not self._snapshots.empty()

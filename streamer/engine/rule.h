@@ -53,6 +53,12 @@ RULE float standardise(const Rule& rule, float rating) {
   return clamp((rating - rule.mean) * (1 / rule.spread), -8, 8);
 }
 
+// For the online RMSE, which one wild rating must not swamp either.
+RULE double squared_error(const Rule& rule, float rating, float prediction) {
+  const double error = clamp(rating - prediction, -8 * rule.spread, 8 * rule.spread);
+  return error * error;
+}
+
 RULE float regularisation(const Rule& rule, float count) {
   return rule.lambda + rule.lambda_prior / count;
 }

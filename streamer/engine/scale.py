@@ -1,10 +1,10 @@
 """Finds the rating scale from the ratings themselves, in a way that wild values cannot move."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from streamer.ratings import Array
+from streamer.ratings import Array, Grid
 
 BUCKET = np.dtype(
     [
@@ -19,6 +19,7 @@ BUCKET = np.dtype(
 
 _TAIL = 0.01  # The share of ratings at each end that has no say in where the fences stand.
 _FENCE = 3.0  # How far beyond the rest a rating may lie, in widths of the rest.
+_JUMP = 0.25
 _MOST_WAITING = 1 << 16
 
 
@@ -28,9 +29,14 @@ class Scale(NamedTuple):
     lowest: float
     highest: float
 
+    def is_near(self, other: "Scale") -> bool:
+        """Whether a model learned on one scale is still about right on the other."""
+        close = abs(self.mean - other.mean) < _JUMP * self.spread
+        return close and 1 / (1 + _JUMP) < other.spread / self.spread < 1 + _JUMP
+
 
 class Histogram:
-    """Every rating seen, in buckets under 1% wide. A wild one is judged anew at each fit, so it
+    """Ratings, in buckets under 1% wide. A wild one is judged anew at each fit, so it
     does no lasting harm even if it comes first."""
 
     def __init__(self, buckets: Array | None = None) -> None:
@@ -38,12 +44,22 @@ class Histogram:
         self._waiting: list[Array] = []
         self._tallied = self.count = int(self._buckets["count"].sum())
 
-    def add(self, ratings: Array) -> None:
-        """Count these ratings, leaving out the NaNs of deletes."""
-        self._waiting.append(ratings[ratings == ratings])
-        self.count += len(self._waiting[-1])
+    @classmethod
+    def of(cls, grid: Grid) -> Self:
+        histogram = cls()
+        for band in grid.bands:
+            for layer in band.layers:
+                histogram.add(layer.visible()["rating"])
+        return histogram
+
+    def add(self, ratings: Array) -> int:
+        """Count these ratings, leaving out the NaNs of deletes. Returns how many that was."""
+        ratings = ratings[ratings == ratings]
+        self._waiting.append(ratings)
+        self.count += len(ratings)
         if self.count - self._tallied + 64 * len(self._waiting) > _MOST_WAITING:
             self.buckets()
+        return len(ratings)
 
     def buckets(self) -> Array:
         """The histogram, in order of value. The array is never changed afterwards."""

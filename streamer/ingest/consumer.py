@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 Reached: TypeAlias = Callable[[Offsets], dict[int, int]]
 """Tells the next offset of each partition of a topic that has been read at all."""
 
+_RESET = "auto.offset.reset"
 _MOST_MESSAGES = 4096
 _CLOSE_SECONDS = 2.0
 
@@ -26,7 +27,6 @@ _DEFAULTS = {
     "group.id": clients.GROUP,
     "enable.auto.commit": False,
     "enable.auto.offset.store": False,
-    "auto.offset.reset": "error",  # The default skips to the end in silence.
     "fetch.queue.backoff.ms": 10,  # The default of a second starves a fast reader.
     "fetch.wait.max.ms": 10,  # The embedded broker waits this out even when a message comes.
     "queued.max.messages.kbytes": 16384,
@@ -53,13 +53,21 @@ class TopicReader:
             raise InputError("-X enable.auto.commit would put Kafka ahead of the journal. Drop it.")
         self.assigned: Offsets | None = None
         self._watcher, self._journalled = watcher, journalled
-        self._consumer = clients.connect(Consumer, brokers, _DEFAULTS, extra)
+        # A reset always comes here as an error, because its cause may be a topic made anew.
+        self._skips_gaps = watcher.is_embedded or extra.get(_RESET, "error") != "error"
+        if extra.get(_RESET, "error") not in ("error", "earliest", "smallest", "beginning"):
+            raise InputError(f"-X {_RESET} can only be earliest or error. Drop it.")
+        fixed = {_RESET: "error"} | ({"group.id": clients.GROUP} if watcher.is_embedded else {})
+        self._consumer = clients.connect(Consumer, brokers, _DEFAULTS, {**extra, **fixed})
+        self._lost: dict[int, str] = {}  # Partitions whose next offset is not there, and why.
         self._committed: dict[int, int] | None = None
         self._complaint = ""
 
     def poll(self, timeout: float) -> Polled | None:
         """What has arrived, as soon as anything has. None if nothing did in time."""
-        if (found := self._watcher.found) and found != self.assigned:
+        if self._lost:
+            self._watcher.refresh(now=True)
+        if (found := self._watcher.found) and (self._lost or found != self.assigned):
             self._assign(found)
         # `consume` would wait out its timeout for a full batch, so only `poll` is allowed to wait.
         first = self._consumer.poll(timeout)
@@ -80,8 +88,7 @@ class TopicReader:
         """Show lag tools the offsets that are safe on disk. Nothing here ever reads them back."""
         if (topic := self.assigned) is None:
             return
-        # On the embedded broker, a commit of zero tells `feed` that someone is reading.
-        offsets = (topic.partitions if self._watcher.is_mock else {}) | synced(topic)
+        offsets = synced(topic)
         if offsets and offsets != self._committed:
             self._consumer.commit(offsets=_listed(topic, offsets), asynchronous=True)
             self._committed = offsets
@@ -103,26 +110,38 @@ class TopicReader:
         closing.join(_CLOSE_SECONDS)
 
     def _assign(self, topic: Offsets) -> None:
-        if self.assigned and not self.assigned.same_topic(topic):
-            log.warning("Topic %s was made anew, and is read from its start.", topic.topic)
         stored = self._journalled(topic)
         starts = {number: stored.get(number, OFFSET_BEGINNING) for number in topic.partitions}
+        if self.assigned and not self.assigned.same_topic(topic):
+            log.warning("Topic %s was made anew, and is read from its start.", topic.topic)
+        else:
+            for number, cause in self._lost.items():
+                self._report_gap(TopicPartition(topic.topic, number, starts[number]), cause)
+                starts[number] = OFFSET_BEGINNING
         self._consumer.assign(_listed(topic, starts))
-        self.assigned = topic
+        self.assigned, self._lost = topic, {}
         log.info("Reading %d partitions of %s.", len(starts), topic.topic)
+
+    def _report_gap(self, at: TopicPartition, cause: str) -> None:
+        low, high = self._consumer.get_watermark_offsets(at, 10) or (0, 0)
+        gap = f"{at.topic} partition {at.partition} "
+        if 0 <= at.offset < low:
+            gap += f"dropped {low - at.offset:,} messages before they were read."
+        else:
+            gap += f"holds offsets {low} to {high}, and not the next one ({cause})."
+        if not self._skips_gaps:
+            raise StreamerError(f"{gap} To go on from its start, pass -X {_RESET}=earliest.")
+        log.error("%s Going on from its start.", gap)
 
     def _is_error(self, message: Message) -> bool:
         if (error := message.error()) is None:
             return False
         complaint = f"{message.topic()} partition {message.partition()}: {error.str()}"
         if error.code() == KafkaError._AUTO_OFFSET_RESET:
-            raise StreamerError(
-                f"Kafka no longer has the next message of {complaint}. To go on without what is "
-                "gone, pass -X auto.offset.reset=earliest."
-            )
-        if error.fatal():
+            self._lost[message.partition() or 0] = str(error.str())
+        elif error.fatal():
             raise StreamerError(f"Kafka's client has failed on {complaint}")
-        if error.code() != KafkaError._PARTITION_EOF and complaint != self._complaint:
+        elif error.code() != KafkaError._PARTITION_EOF and complaint != self._complaint:
             log.warning("Kafka reports on %s", complaint)
             self._complaint = complaint
         return True

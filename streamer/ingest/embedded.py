@@ -8,6 +8,9 @@ from confluent_kafka import Producer
 RETAINED_BYTES = 5 << 20
 """For each partition. Older messages are dropped, read or not."""
 
+MARKER_TOPIC = "__mf_streamer_embedded"
+"""Tells a producer that this broker will die with the daemon."""
+
 
 class EmbeddedBroker:
     """Listens on a loopback port of its own choice for as long as this object lives."""
@@ -16,6 +19,7 @@ class EmbeddedBroker:
         quiet = logging.getLogger("streamer.kafka.embedded")
         self._host = Producer({"test.mock.num.brokers": 1, "log_level": 3, "logger": quiet})
         # A producer that asks about a topic creates it.
+        self._host.list_topics(MARKER_TOPIC, timeout=10)
         (broker,) = self._host.list_topics(topic, timeout=10).brokers.values()
         self.address = f"{broker.host}:{broker.port}"
         self.id = uuid.uuid4().hex

@@ -1,5 +1,6 @@
 """Reads ratings from delimited text files, a block at a time."""
 
+import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -17,6 +18,7 @@ from streamer.ingest.layout import Layout, detect_layout
 from streamer.ratings import Array
 
 _BLOCK_BYTES = 4 << 20
+_DATE_DIGITS = 8  # 20240131 is a date, and not a second in 1970.
 
 
 def total_bytes(paths: Sequence[Path]) -> int:
@@ -93,7 +95,10 @@ def _blocks(path: Path, layout: Layout) -> Iterator[dict[str, Any]]:
             yield {field: block[name][skip:] for field, name in wanted.items()}
             skip = 0
     except pa.ArrowInvalid as error:
-        raise InputError(f"{path} cannot be read: {str(error)[:200]!r}.") from None
+        if row := re.search(r"Row #(\d+): Expected", str(error)):
+            cause = f"{path} line {row[1]}: it has more or fewer fields than line 1"
+            raise InputError(f"{cause}. Mend or remove the line.") from None
+        raise InputError(f"{path} is not UTF-8 CSV: {str(error)[:200]!r}.") from None
 
 
 class _Block:
@@ -113,7 +118,10 @@ class _Block:
         sizes = self._sizes[field]
         for row in np.flatnonzero((sizes == 0) | (sizes > values.MAX_ID_BYTES)):
             self._fail(row, f"the {field} is empty, or over {values.MAX_ID_BYTES} bytes")
-        return self._cells[field]
+        ids = self._cells[field]
+        if pc.any(pc.ends_with(ids, ".0")).as_py():  # As pandas writes a column that had a NaN.
+            ids = pc.replace_substring_regex(ids, r"^(0|-?[1-9]\d{0,14})\.0$", r"\1")
+        return ids
 
     def _ratings(self, declared: tuple[float, float] | None) -> Array:
         try:
@@ -128,9 +136,11 @@ class _Block:
         if "ts" not in self._cells:
             return np.full(len(self._lines), values.NO_TIME)
         try:
-            return values.milliseconds(self._cells["ts"].cast(pa.int64()).to_numpy())
+            if (self._sizes["ts"] != _DATE_DIGITS).all():
+                return values.milliseconds(self._cells["ts"].cast(pa.int64()).to_numpy())
         except pa.ArrowInvalid:
-            return np.array(self._one_by_one("ts", _time, "an epoch time or ISO 8601"), np.int64)
+            pass
+        return np.array(self._one_by_one("ts", _time, "an epoch time or ISO 8601"), np.int64)
 
     def _one_by_one(self, field: str, parse: Callable[[str], float], kind: str) -> list[float]:
         parsed = []
@@ -148,6 +158,7 @@ class _Block:
 def _time(text: str) -> int:
     if not text:
         return int(values.NO_TIME)
-    if text.lstrip("-").replace(".", "", 1).isdecimal():
+    is_number = text.lstrip("-").replace(".", "", 1).isdecimal()
+    if is_number and not re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d", text):
         return int(values.milliseconds(np.array([float(text)]))[0])
     return values.parse_time(text)

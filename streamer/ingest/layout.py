@@ -28,7 +28,7 @@ def detect_layout(path: Path, line: str) -> Layout:
     # Arrow's delimiters are one character, so "::" reads as ":" around an empty column.
     step = len(delimiter)
     cells = next(csv.reader([line], delimiter=delimiter[0]), [])
-    names = [re.sub(r"[^a-z]", "", cell.lower()) for cell in cells]
+    names = [re.sub(r"[^a-z0-9]", "", cell.lower()) for cell in cells]
     named = {
         field: names.index(name)
         for field, spellings in _NAMES.items()
@@ -37,7 +37,7 @@ def detect_layout(path: Path, line: str) -> Layout:
     }
     if named.keys() >= {"user", "item", "rating"}:
         return Layout(delimiter[0], True, len(cells), named)
-    if not named and len(cells[::step]) in (3, 4) and _is_number(cells[2 * step]):
+    if len(cells[::step]) in (3, 4) and _is_number(cells[2 * step]):
         places = dict(zip(_NAMES, range(0, len(cells), step), strict=False))
         return Layout(delimiter[0], False, len(cells), places)
     raise InputError(

@@ -9,7 +9,7 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Produ
 from streamer.errors import StreamerError
 from streamer.events import Events
 from streamer.ingest import clients
-from streamer.ingest.embedded import RETAINED_BYTES
+from streamer.ingest.embedded import MARKER_TOPIC, RETAINED_BYTES
 from streamer.ingest.encode import MESSAGE_BYTES, packed_batches
 
 _CONNECT_SECONDS = 10.0
@@ -83,14 +83,14 @@ class Publisher:
 
 
 class _Pacer:
-    """The embedded broker drops old messages even if unread. This holds the producer back to what
+    """The mock cluster drops old messages even if unread. This holds the producer back to what
     the daemon has committed, which is what it has safely on disk."""
 
     def __init__(self, brokers: str, topic: str, extra: Mapping[str, str]) -> None:
         self._consumer = clients.connect(Consumer, brokers, {"group.id": clients.GROUP}, extra)
+        self._embedded = MARKER_TOPIC in self._consumer.list_topics(timeout=_CONNECT_SECONDS).topics
         self._topic, self._partition = topic, 0
         self._unread: deque[tuple[int, int]] = deque()  # Offsets, and the bytes up to each.
-        self._has_reader = False
 
     def note(self, message: Message) -> None:
         self._partition, offset = message.partition() or 0, message.offset() or 0
@@ -102,10 +102,9 @@ class _Pacer:
         self._wait_until_unread(RETAINED_BYTES - 6 * MESSAGE_BYTES)
 
     def close(self) -> None:
-        """The broker dies with its daemon, so nothing is safe until that has read it."""
+        """An embedded broker dies with its daemon, so nothing is safe until that has read it."""
         try:
-            self._catch_up()
-            if self._has_reader:
+            if self._embedded:
                 self._wait_until_unread(0)
         finally:
             self._consumer.close()
@@ -118,7 +117,7 @@ class _Pacer:
             elif time.monotonic() > deadline:
                 raise StreamerError(
                     f"No daemon has read {self._topic} for {_STALL_SECONDS:.0f} s, and the "
-                    "embedded broker cannot keep it. Start the daemon, then feed the file again."
+                    "broker cannot keep any more. Start the daemon, then feed the file again."
                 )
             else:
                 time.sleep(0.005)
@@ -133,7 +132,6 @@ class _Pacer:
             raise StreamerError(
                 f"The embedded broker is gone: {clients.describe(error)}. Feed the file again."
             ) from None
-        self._has_reader = read.offset >= 0
         before = len(self._unread)
         while self._unread and self._unread[0][0] < read.offset:
             self._unread.popleft()

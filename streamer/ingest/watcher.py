@@ -24,16 +24,16 @@ class TopicWatcher:
     ) -> None:
         self.found: Offsets | None = None
         """The topic as last seen, with every partition at 0."""
-        self.is_mock = False
+        self.is_embedded = embedded_id is not None
         self._brokers, self._topic, self._embedded_id = brokers, topic, embedded_id
         # The consumer logs the same connection troubles, and would be warned of its settings.
         defaults = {"allow.auto.create.topics": False, "log_level": 2}
         self._admin = clients.connect(AdminClient, brokers, defaults, extra)
         self._asked, self._complaint = 0.0, ""
 
-    def refresh(self) -> None:
+    def refresh(self, now: bool = False) -> None:
         """Ask again if the topic is still missing, or the last answer is a few seconds old."""
-        if self.found and time.monotonic() - self._asked < _REFRESH_SECONDS:
+        if not now and self.found and time.monotonic() - self._asked < _REFRESH_SECONDS:
             return
         try:
             self.found, self._complaint = self._ask(), ""
@@ -49,12 +49,13 @@ class TopicWatcher:
         topic = cluster.topics[self._topic]
         if topic.error:
             raise KafkaException(topic.error)
-        self.is_mock = clients.is_mock(cluster.cluster_id)
         partitions = dict.fromkeys(topic.partitions, 0)
         if self._embedded_id:
             return Offsets("embedded", self._topic, self._embedded_id, partitions)
         # Only an admin request tells the topic's id, and that needs a controller.
-        can_ask = not self.is_mock and cluster.controller_id in cluster.brokers
+        can_ask = (
+            not clients.is_mock(cluster.cluster_id) and cluster.controller_id in cluster.brokers
+        )
         topic_id = self._topic_id() if can_ask else ""
         return Offsets(cluster.cluster_id or "", self._topic, topic_id, partitions)
 

@@ -17,6 +17,26 @@ log = logging.getLogger(__name__)
 _KEEP = 2  # The second is there in case the first is damaged.
 
 
+class Tuning(msgspec.Struct, frozen=True):
+    """The settings that a model was being learned with."""
+
+    alpha: float
+    beta: float
+    lambda_: float | None
+    rating_range: tuple[float, float] | None
+    seed: int
+
+
+class LearnerState(msgspec.Struct, frozen=True):
+    tuning: Tuning
+    epochs: int
+    mean: float
+    spread: float
+    chosen_lambda: float
+    damping: float
+    """What `alpha` is multiplied by, after divergence."""
+
+
 class Summary(msgspec.Struct, frozen=True, tag="checkpoint"):
     position: int
     created: float
@@ -24,10 +44,11 @@ class Summary(msgspec.Struct, frozen=True, tag="checkpoint"):
     factors: int
     precision: str
     rows: tuple[int, int]
-    epochs: int
-    chosen_lambda: float
+    learner: LearnerState
     passes: float
     """How often the average rating has been replayed."""
+    owed: int
+    """Epochs to go until a model that was started over is fit to export."""
     converged: bool
 
 

@@ -38,10 +38,10 @@ class Journal:
         self._unsynced: dict[Path, None] = {}  # An ordered set.
         self._written = self._synced = 0
 
-    def recover(self) -> list[Record]:
+    def recover(self, folded: int) -> list[Record]:
         """Every record there is, once the torn end that a crash may leave is cut off."""
         self._disk.make_directory(self._directory)
-        records, torn = read_journal(self._directory)
+        records, torn = read_journal(self._directory, folded)
         for path, size in torn:
             log.warning("%s ends in an unfinished write; Kafka will supply it again.", path)
             self._disk.truncate(path, size)
@@ -93,8 +93,11 @@ class Journal:
                 self._disk.remove(path)
 
 
-def read_journal(directory: Path) -> tuple[list[Record], list[tuple[Path, int]]]:
-    """The whole records, and the size at which each torn segment should end. Changes nothing."""
+def read_journal(directory: Path, folded: int) -> tuple[list[Record], list[tuple[Path, int]]]:
+    """The whole records, and the size at which each torn segment should end. Changes nothing.
+
+    History holds the records up to position `folded`, so damage to those loses nothing.
+    """
     files = [FrameFile(path) for path in _segments(directory)]
     records: list[Record] = []
     for index, file in enumerate(files):
@@ -104,6 +107,10 @@ def read_journal(directory: Path) -> tuple[list[Record], list[tuple[Path, int]]]
                 records.append(_record(frame))
                 position = frame.header.position + 1
         except DamageError as damage:
+            if position <= folded:
+                log.error("%s History has what it held.", damage)
+                records += map(_record, file.frames_after_damage(_Header, damage.position))
+                continue
             _refuse_if_once_synced(damage, position, files[index:])
             later = [(other.path, 0) for other in files[index + 1 :]]
             return records, [(file.path, damage.position), *later]
@@ -117,7 +124,8 @@ def _refuse_if_once_synced(damage: DamageError, position: int, files: list[Frame
             if frame.header.synced >= position:
                 raise StateError(
                     f"{damage} Restore the directory from a backup, or cut the journal off there "
-                    "to read the rest from Kafka again."
+                    f"to read the rest from Kafka again: truncate -s {damage.position} that file, "
+                    "and delete the later ones."
                 )
 
 

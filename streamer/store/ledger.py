@@ -20,7 +20,7 @@ class Ledger:
     def __init__(self, directory: Path, disk: Disk, workers: int) -> None:
         self.journal = Journal(directory / "journal", disk)
         self._history = History(directory / "history", disk, workers)
-        self._recovered = self.journal.recover()
+        self._recovered = self.journal.recover(self.contents.progress.position)
         if unfolded := _unfolded(directory, self._recovered, self.contents.progress):
             self._history.fold(unfolded)
         self.progress = self.synced = self.contents.progress
@@ -90,7 +90,8 @@ def read_totals(directory: Path) -> Totals:
     """What a state directory holds, without changing it. `ratings` counts only folded ones."""
     folded = stored_totals(directory / "history")
     progress, ids = folded.progress, list(folded.ids)
-    for record in _unfolded(directory, read_journal(directory / "journal")[0], progress):
+    records, _ = read_journal(directory / "journal", progress.position)
+    for record in _unfolded(directory, records, progress):
         progress = progress.after(record)
         for side, change in zip(Side, record.changes, strict=True):
             ids[side] += len(change.added) - len(change.removed)

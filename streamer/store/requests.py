@@ -1,11 +1,15 @@
 """Snapshot requests, left as files. Unlike a signal, one crosses containers and gets an answer."""
 
+import logging
 import time
 import uuid
+from itertools import count
 from pathlib import Path
 
 from streamer.errors import StreamerError
 from streamer.store.owner import current_owner
+
+log = logging.getLogger(__name__)
 
 _ASKED, _DONE, _FAILED = ".asked", ".done", ".failed"
 
@@ -16,7 +20,11 @@ def request_snapshot(state_dir: Path) -> Path | None:
     done, failed = request.with_suffix(_DONE), request.with_suffix(_FAILED)
     try:
         request.touch()
-        while request.exists() and current_owner(state_dir):
+        for turn in count():
+            if not request.exists() or not (owner := current_owner(state_dir)):
+                break
+            if turn == 250:
+                log.info("Still waiting for process %s, which has %s.", owner.pid, state_dir)
             time.sleep(0.02)
         if failed.exists():
             raise StreamerError(f"The daemon could not write a snapshot: {failed.read_text()}")

@@ -42,6 +42,30 @@ def test_status_and_snapshot_work_with_no_daemon(tmp_path, ratings):
     assert "not running" in streamer("status", cwd=tmp_path).stdout
 
 
+def test_an_offline_snapshot_prunes_nothing(tmp_path, ratings):
+    streamer("train", ratings, "--epochs", 1, cwd=tmp_path)
+    for number in (2, 3, 4):
+        (tmp_path / f"state/snapshots/00000{number}-20260101T000000Z").mkdir()
+    streamer("snapshot", cwd=tmp_path)
+    assert len(list(tmp_path.glob("state/snapshots/0*"))) == 5
+
+
+def test_train_exports_nothing_that_diverged(tmp_path, ratings):
+    done = streamer("train", ratings, "--epochs", 1, "--alpha", 100, code=1, cwd=tmp_path)
+    assert "Lower --alpha" in done.stderr
+    assert not (tmp_path / "state/snapshots").exists()
+
+
+def test_an_interrupted_train_keeps_its_epochs(tmp_path, ratings):
+    command = [*STREAMER, "train", ratings, "--epochs", "1000000"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=tmp_path, text=True) as train:
+        next(line for line in train.stdout if line.startswith("epoch  20"))
+        train.terminate()
+        train.stdout.read()
+    assert train.returncode == 0
+    assert snapshot_rmse(tmp_path / "state/snapshots/latest", EVENTS) < 0.8 * EVENTS.rating.std()
+
+
 def test_evaluate_writes_the_predictions_it_scored_in_time_order(tmp_path, ratings):
     out = tmp_path / "predictions.txt"
     report = json.loads(streamer("evaluate", ratings, "--predictions", out, "--json").stdout)

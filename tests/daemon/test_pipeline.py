@@ -3,7 +3,13 @@ import shutil
 import numpy as np
 import pytest
 
-from streamer.daemon.offline import bulk_load, held_out_rmse, progressive_predictions, rmse
+from streamer.daemon.offline import (
+    bulk_load,
+    export_snapshot,
+    held_out_rmse,
+    progressive_predictions,
+    rmse,
+)
 from streamer.daemon.pipeline import Pipeline
 from streamer.events import Events
 from streamer.ingest.samples import generated
@@ -166,6 +172,36 @@ def test_divergence_is_noticed_and_mended(tmp_path, caplog):
     pipeline.accept(EVENTS)
     assert snapshot_rmse(replayed(pipeline, 40).snapshot(), EVENTS) < EVENTS.rating.std()
     assert "Training diverged" in caplog.text
+    pipeline.checkpoint()
+    assert opened(tmp_path, alpha=10).learner.rule.alpha == pipeline.learner.rule.alpha < 1
+
+
+def test_deleting_a_flood_of_wild_ratings_restores_the_scale_and_the_model(tmp_path):
+    pipeline = opened(tmp_path)
+    pipeline.accept(EVENTS)
+    before = replayed(pipeline, 40).snapshot()
+    pipeline.accept(events_of(*(("bot", str(item), 100, 0) for item in range(150))))
+    assert snapshot_rmse(pipeline.snapshot(), EVENTS) < 1.5  # The mean has not moved under it.
+    replayed(pipeline, 5).accept(events_of(("bot", None, DELETE, 0)))
+    after = replayed(pipeline, 40).snapshot()
+    for name in ("mean", "rating_max"):
+        assert manifest_of(after)[name] == pytest.approx(manifest_of(before)[name])
+    assert snapshot_rmse(after, EVENTS) == pytest.approx(snapshot_rmse(before, EVENTS), rel=0.05)
+
+
+def test_one_wild_rating_does_not_swamp_the_online_error(tmp_path):
+    pipeline = opened(tmp_path)
+    pipeline.accept(EVENTS)
+    pipeline.accept(events_of(("u", "i", 999_999, 0)))
+    squares, ratings = pipeline.online_errors()
+    assert (squares / ratings) ** 0.5 < 1.1
+
+
+def test_an_offline_export_keeps_the_tuning_and_finishes_relearning(state, trained, real_split):
+    opened(state, factors=16, rating_range=(0, 10))
+    snapshot = export_snapshot(Settings(engine="cpu", state_dir=state))
+    assert (manifest_of(snapshot)["factors"], manifest_of(snapshot)["rating_max"]) == (16, 10)
+    assert snapshot_rmse(snapshot, real_split[1]) < trained[1] + 0.03
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(20, 0), (0.001, 0), (-1, 3), (1, 1000)])

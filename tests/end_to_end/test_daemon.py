@@ -61,7 +61,7 @@ def test_real_ratings_from_kafka_to_snapshot_across_a_kill(broker, start, real_s
     )
     broker.send(singles(train[60_000:70_000]))
     daemon.stop(signal.SIGKILL)
-    broker.send(singles(train[70_000:]))
+    streamer("feed", write_csv(tmp_path / "r.csv", train[70_000:]), "--brokers", broker.address)
 
     daemon = start("--brokers", broker.address)
     wait_for_events(daemon, len(train))
@@ -152,7 +152,7 @@ def test_messages_that_expired_unread_are_not_skipped_in_silence(broker, start):
 
     daemon = start("--brokers", broker.address)
     assert daemon.process.wait(30) == 1
-    assert "-X auto.offset.reset=earliest" in daemon.log
+    assert "dropped 4 messages before they were read. To go on" in daemon.log
     daemon = start("--brokers", broker.address, "-X", "auto.offset.reset=earliest")
     daemon.wait_for_metric("streamer_events_total", 1)
 
@@ -165,17 +165,31 @@ def test_a_second_daemon_on_the_directory_is_refused(start):
     assert first.get("/-/ready")[0] == 200
 
 
-def test_sigusr1_during_start_up_gives_a_snapshot(start, tmp_path, monkeypatch):
-    # Sends the signal from inside the first heavy import.
-    (tmp_path / "sitecustomize.py").write_text(
+def signal_during_the_first_heavy_import(name, directory, monkeypatch):
+    (directory / "sitecustomize.py").write_text(
         "import os, signal, sys\n"
         "sys.addaudithook(lambda event, args: event == 'import' and args[0] == 'typer'"
-        " and os.kill(os.getpid(), signal.SIGUSR1))"
+        f" and os.kill(os.getpid(), signal.{name}))"
     )
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setenv("PYTHONPATH", str(directory))
+
+
+def test_sigusr1_during_start_up_gives_a_snapshot(start, tmp_path, monkeypatch):
+    signal_during_the_first_heavy_import("SIGUSR1", tmp_path, monkeypatch)
     daemon = start("--embedded-broker")
     daemon.wait_for_metric("streamer_snapshots_total", 1)
     assert library.load(daemon.latest).recommend("anyone") == []
+
+    daemon.process.terminate()
+    wait_for(
+        lambda: daemon.process.send_signal(signal.SIGUSR1) or daemon.process.poll() is not None
+    )
+    assert daemon.process.returncode == 0  # Nor does it kill a daemon that is stopping.
+
+
+def test_sigterm_during_start_up_is_a_clean_exit(start, tmp_path, monkeypatch):
+    signal_during_the_first_heavy_import("SIGTERM", tmp_path, monkeypatch)
+    assert start("--embedded-broker").process.wait(30) == 0
 
 
 def test_the_embedded_broker_loses_nothing_of_a_large_file(start, tmp_path):
@@ -184,7 +198,7 @@ def test_the_embedded_broker_loses_nothing_of_a_large_file(start, tmp_path):
         write_csv(tmp_path / f"{n}.csv", part)
         for n, part in enumerate([events[:-999], events[-999:]])
     )
-    daemon = start("--embedded-broker", "--factors", 8)
+    daemon = start("--embedded-broker", "--factors", 8, "-X", "group.id=mine")
     streamer("feed", first, "--brokers", daemon.owner.embedded_broker)
     daemon.stop(signal.SIGKILL)  # Once `feed` has returned, everything is on disk.
 
@@ -199,4 +213,10 @@ def test_run_carries_on_from_train(start, tmp_path):
     state = tmp_path / "state"
     streamer("train", write_csv(tmp_path / "r.csv", EVENTS), "--state-dir", state, "--epochs", 70)
     trained = manifest_of(state / "snapshots" / "latest")
-    assert manifest_of(start("--embedded-broker").snapshot())["checksums"] == trained["checksums"]
+    daemon = start("--embedded-broker")
+    assert manifest_of(daemon.snapshot())["checksums"] == trained["checksums"]
+    daemon.stop()
+
+    # With other factors it starts from nothing, and a snapshot waits until that is made good.
+    daemon = start("--embedded-broker", "--factors", 1024)
+    assert snapshot_rmse(daemon.snapshot(), EVENTS[:2000]) < 0.85 * EVENTS.rating.std()

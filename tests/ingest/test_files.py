@@ -32,8 +32,16 @@ def test_usual_layouts_read_alike(tmp_path, content):
     assert read(tmp_path, content) == EXPECTED
 
 
-def test_a_file_needs_no_times(tmp_path):
-    assert read(tmp_path, "a,b,3\n") == [("a", "b", 3.0, NO_TIME)]
+@pytest.mark.parametrize(
+    ("line", "row"),
+    [
+        ("user1,item,3", ("user1", "item", 3.0, NO_TIME)),
+        ("196.0,01.0,3", ("196", "01.0", 3.0, NO_TIME)),
+        ("1,2,3,20231115", ("1", "2", 3.0, 1700006400000)),
+    ],
+)
+def test_cells_that_look_like_something_else_are_read_right(tmp_path, line, row):
+    assert read(tmp_path, line) == [row]
 
 
 @pytest.mark.parametrize(
@@ -47,7 +55,7 @@ def test_a_file_needs_no_times(tmp_path):
         ("1,2,1700000000,3\n", "line 1: rating 1.7e"),
         ("1,2,3\n,2,3\n", "line 2: the user is empty"),
         ("1,2,3,0\n1,2,3,soon\n", "line 2: ts 'soon'"),
-        ("1,2,3\n1,2\n", "Row #2"),
+        ("1,2,3\n1,2\n", "line 2: it has more or fewer fields"),
     ],
 )
 def test_a_bad_file_names_the_line_and_cause(tmp_path, content, message):
@@ -62,7 +70,7 @@ def test_lines_are_counted_across_blocks(tmp_path, monkeypatch):
 
 
 ids = st.text(st.characters(codec="utf-8", exclude_characters="\0"), min_size=1).filter(
-    lambda text: text == text.strip()
+    lambda text: text == text.strip() and not text.endswith(".0")
 )
 
 

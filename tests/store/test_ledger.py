@@ -182,6 +182,14 @@ def test_a_garbled_record_is_dropped_only_if_it_was_never_synced(tmp_path, synce
         assert Ledger(tmp_path, Disk(), 1).progress.events == 1
 
 
+def test_damage_to_records_that_history_holds_stops_nothing(tmp_path):
+    segment = ledger_with_three_records(tmp_path, synced=True)
+    Ledger(tmp_path, Disk(), 1)
+    segment.write_bytes(b"x" + segment.read_bytes()[1:])
+    ledger = Ledger(tmp_path, Disk(), 1)
+    assert (ledger.progress.events, ledger.take_tail(0)) == (3, None)
+
+
 def test_a_missing_manifest_is_not_taken_for_empty_history(tmp_path):
     ledger_with_three_records(tmp_path, synced=True)
     Ledger(tmp_path, Disk(), 1)

@@ -88,7 +88,7 @@ def compiled(architecture, half=True):
     from cupy_backends.cuda.libs import nvrtc
 
     program = nvrtc.createProgram(kernel_source(128, half), "kernels.cu", [], [])
-    options = ["--std=c++17", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
+    options = ["--std=c++17", "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
     nvrtc.compileProgram(program, options)
     return nvrtc.getProgramLog(program), nvrtc.getPTX(program).decode()
 

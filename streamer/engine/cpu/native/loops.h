@@ -100,8 +100,7 @@ class Loops {
         update(model, event, [&](Row& user, Row& item, float dot) {
           return streamer::learn(model.rule, user, item, event, dot, predictions[at]);
         });
-        const double error = event.rating - predictions[at];
-        squares += error * error;
+        squares += squared_error(model.rule, event.rating, predictions[at]);
       }
       if (!advance(user_row(model, event.user), event.ts)) event.rating = NAN;
     }
