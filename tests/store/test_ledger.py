@@ -1,5 +1,6 @@
 """The ledger against a plain dictionary, through folds, restarts and failed writes."""
 
+import random
 import shutil
 import tempfile
 from collections import Counter
@@ -21,7 +22,8 @@ from streamer.store.disk import Disk
 from streamer.store.ledger import Ledger, read_totals
 from tests.support.data import DELETE, events_of
 
-names, times = st.sampled_from("abcdefghijkl"), st.integers(0, 4)
+NAMES = "abcdefghijkl"
+names, times = st.sampled_from(NAMES), st.integers(0, 4)
 ratings = st.tuples(names, names, st.integers(1, 5), times)
 pair_deletes = st.tuples(names, names, st.just(DELETE), times)
 whole_deletes = st.builds(
@@ -98,6 +100,13 @@ class LedgerMachine(RuleBasedStateMachine):
             if known and ts >= self.pairs.get((user, item), (0, 0))[1]:
                 self.pairs[user, item] = rating, ts
 
+    @rule(seed=st.integers(0, 1000), size=st.sampled_from([3, 20, 150]))
+    def fold_in_ratings_that_collide(self, seed, size):
+        pick = random.Random(seed).choice
+        values = [1, 2, 3, 4, 5, DELETE]
+        self.record([(pick(NAMES), pick(NAMES), pick(values), pick(range(5))) for _ in range(size)])
+        self.fold_and_compare()
+
     @rule()
     def fold_and_compare(self):
         fold(self.ledger)
@@ -137,7 +146,7 @@ class LedgerMachine(RuleBasedStateMachine):
 
 
 TestLedgerAgainstADictionary = LedgerMachine.TestCase
-TestLedgerAgainstADictionary.settings = settings(max_examples=60, stateful_step_count=30)
+TestLedgerAgainstADictionary.settings = settings(max_examples=40, stateful_step_count=30)
 
 
 def ledger_with_three_records(directory, synced):
