@@ -74,7 +74,8 @@ class History:
         taken = [int(path.stem) for path in directory.glob("[0-9]*.*")]
         self._numbers = count(max(taken, default=0) + 1)
         # A crash may have stopped a change of columns halfway, and the threads may be more now.
-        self._rearrange(self.contents.counts, [np.empty(0, np.int32)] * 2)
+        cuts = self._rearrange(self.contents.counts, [np.empty(0, np.int32)] * 2)
+        self.contents = replace(self.contents, cuts=cuts)
 
     def fold(self, records: Sequence[Record]) -> None:
         """Add the records that follow `contents.progress`.
@@ -92,9 +93,9 @@ class History:
 
         expected = _grown(self.contents.counts, rows)
         _native.tally_events(as_bytes(events), 1, *expected)
-        self._rearrange(expected, removed)
+        cuts = self._rearrange(expected, removed)
 
-        contents = self._with_layers(events, rows)
+        contents = self._with_layers(events, rows, cuts)
         pages = [dict(enumerate(side)) for side in contents.pages]
         for side in Side:
             for number, page in changed_pages(contents.pages[side], changes[side]):
@@ -113,8 +114,11 @@ class History:
                 layers = (*stack.layers[:keep], self._save(stack.merged(keep)))
                 self._commit(_with_stacks(self.contents, index, [replace(stack, layers=layers)]))
 
-    def _rearrange(self, expected: tuple[Array, Array], removed: list[Array]) -> None:
-        """Rewrite each band that is too large, has old column cuts or holds a deleted row."""
+    def _rearrange(self, expected: tuple[Array, Array], removed: list[Array]) -> Array:
+        """Rewrite each band that is too large, has old column cuts or holds a deleted row.
+
+        Returns the cuts. They may name rows that are yet to be folded, so no commit here has them.
+        """
         cuts = _column_cuts(self.contents.cuts, expected[Side.ITEM], self._workers)
         last_user = _NO_USER
         for index, stack in reversed(list(enumerate(self.contents.stacks))):
@@ -124,7 +128,7 @@ class History:
             if len(firsts) > 1 or outdated or _holds_any(stack, last_user, removed):
                 self._rewrite(index, firsts, cuts, removed)
             last_user = stack.first_user
-        self.contents = replace(self.contents, cuts=cuts)
+        return cuts
 
     def _rewrite(self, index: int, firsts: Array, cuts: Array, removed: list[Array]) -> None:
         stack = self.contents.stacks[index]
@@ -139,19 +143,19 @@ class History:
             stacks.append(Stack(first, tuple(map(self._save, layers))))
         self._commit(replace(_with_stacks(self.contents, index, stacks), counts=counts))
 
-    def _with_layers(self, events: Array, rows: list[int]) -> Contents:
+    def _with_layers(self, events: Array, rows: list[int], cuts: Array) -> Contents:
         """The contents with a layer of these events on each band. Nothing is committed."""
         contents = self.contents
         counts, stacks = _grown(contents.counts, rows), []
         firsts = np.array([stack.first_user for stack in contents.stacks], np.int32)
         for stack, own in zip(contents.stacks, _by_band(events, firsts), strict=True):
-            layer, overridden = stack.addition(own, contents.cuts)
+            layer, overridden = stack.addition(own, cuts)
             _native.tally_ratings(as_bytes(layer.ratings), 1, *counts)
             _native.tally_ratings(as_bytes(overridden), -1, *counts)
             stacks.append(
                 replace(stack, layers=(*stack.layers, self._save(layer))) if len(layer) else stack
             )
-        return replace(contents, stacks=tuple(stacks), counts=counts)
+        return replace(contents, cuts=cuts, stacks=tuple(stacks), counts=counts)
 
     def _save(self, part: Stored) -> Stored:
         """Write a new file, and return its mapped twin, which takes no memory of its own."""
