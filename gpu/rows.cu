@@ -9,9 +9,10 @@ DEVICE void copy_row(const Row* from, Row* to) {
     reinterpret_cast<uint4*>(to)[at] = reinterpret_cast<const uint4*>(from)[at];
 }
 
-// One warp for each row.
+// One warp for each row. With no list of `rows`, it takes the range that `packed` starts at.
 extern "C" __global__ void gather(Rows table, const int* rows, long long count, Rows packed) {
-  if (warp() < count) copy_row(table[rows[warp()]], packed[warp()]);
+  const long long at = packed.first + warp();
+  if (warp() < count) copy_row(table[rows ? rows[warp()] : at], packed[at]);
 }
 
 extern "C" __global__ void scatter(Rows table, const int* rows, long long count, Rows packed) {

@@ -9,7 +9,11 @@ namespace streamer {
 // not yet resident. The fences order the holder's updates before the next holder's reads.
 DEVICE void lock(int* column) {
   if (lane() == 0) {
-    while (atomicCAS(column, 0, 1) != 0) __nanosleep(100);
+    while (atomicCAS(column, 0, 1) != 0) {
+#if __CUDA_ARCH__ >= 700
+      __nanosleep(100);
+#endif
+    }
     __threadfence();
   }
   __syncwarp();

@@ -73,8 +73,7 @@ class Pipeline:
 
     def online_errors(self) -> tuple[float, int]:
         """A running sum of squared first-pass errors, and a running count of ratings."""
-        with self._live:
-            return self.learner.engine.squared_error(), self.learner.ratings
+        return self.learner.engine.squared_error(), self.learner.ratings
 
     def fold(self) -> None:
         with self._keeping:

@@ -58,10 +58,9 @@ def cut_blocks(grid: Grid, limits: Limits) -> list[Block]:
     user_counts, item_counts = grid.counts
     if not grid.size:
         return []
-    if limits.parts <= len(grid.cuts):
-        # Whole stored columns can be copied as they lie.
-        cuts = grid.cuts[balanced_cuts(np.add.reduceat(item_counts, grid.cuts), limits.parts)]
-    else:
+    # Whole stored columns can be copied as they lie, so they are used if there are enough.
+    cuts = grid.cuts[balanced_cuts(np.add.reduceat(item_counts, grid.cuts), limits.parts)]
+    if len(cuts) < limits.parts:
         cuts = balanced_cuts(item_counts, limits.parts)
     columns = _ranges(cuts, len(item_counts), limits.segment_rows)
     parts = max(limits.parts, -(-grid.size * 5 // (4 * len(columns) * limits.ratings)))

@@ -50,7 +50,10 @@ class Engine(ABC):
 
     @abstractmethod
     def squared_error(self) -> float:
-        """The sum of those predictions' squared errors, since the engine was made."""
+        """The sum of those predictions' squared errors, since the engine was made.
+
+        One more thread may ask this at any time.
+        """
 
     @abstractmethod
     def rehearse(self, rule: Rule) -> int:
@@ -69,13 +72,17 @@ class Engine(ABC):
         return []
 
 
-def lock_free_workers(users: Array, items: Array, most: int) -> int:
-    """How many workers may train these pairs at once with no locks, given how few rows they touch.
+def touched_rows(users: Array, items: Array, enough: int) -> int:
+    """How many users or items these pairs touch, whichever is fewer. They are counted in a sample
+    that is large beside `enough`, so the answer can only be too low."""
+    stride = max(len(users) // (8 * enough), 1)
+    return min(len(np.unique(users[::stride])), len(np.unique(items[::stride])))
 
-    Rows are counted in a sample, which can only err towards fewer workers.
-    """
-    if most <= 1:
-        return 1
-    stride = max(len(users) // (8 * ROWS_PER_WORKER * most), 1)
-    rows = min(len(np.unique(users[::stride])), len(np.unique(items[::stride])))
+
+def guarded(rows: int, most: int) -> int:
+    """How many workers may share this many rows with no locks."""
     return max(min(most, (rows - 1) // ROWS_PER_WORKER), 1)
+
+
+def lock_free_workers(users: Array, items: Array, most: int) -> int:
+    return guarded(touched_rows(users, items, ROWS_PER_WORKER * most), most) if most > 1 else 1

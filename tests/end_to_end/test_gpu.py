@@ -10,7 +10,7 @@ import pytest
 from streamer.ingest.encode import json_lines
 from streamer.ingest.samples import generated
 from tests.support.data import manifest_of, snapshot_rmse, write_csv
-from tests.support.gpus import emulated_command
+from tests.support.gpus import emulated_command, require_emulator
 from tests.support.processes import streamer, wait_for
 
 pytestmark = pytest.mark.cuda
@@ -79,6 +79,7 @@ def test_the_daemon_runs_on_two_devices_and_carries_on_with_the_cpu(gpus, broker
 
 
 def test_a_device_fault_ends_the_daemon_and_loses_nothing(broker, start):
+    require_emulator()  # Real hardware cannot be made to fail.
     messages = json_lines(EVENTS).splitlines()
     broker.send(messages)
     arguments = "--brokers", broker.address
@@ -106,6 +107,7 @@ HIDE_CUPY = "import sys; sys.modules['cupy'] = None; from streamer.__main__ impo
     ids=["no CuPy", "no driver", "no memory"],
 )
 def test_without_a_usable_gpu_cuda_says_what_to_do_and_auto_says_why(tmp_path, command, advice):
+    require_emulator()
     (tmp_path / "r.csv").write_text("1,2,3\n")
     options = {"command": command, "env": os.environ | {"CUDA_VISIBLE_DEVICES": ""}}
     arguments = "evaluate", tmp_path / "r.csv", "--engine"

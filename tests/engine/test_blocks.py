@@ -25,6 +25,12 @@ def test_blocks_keep_their_limits_and_hold_each_rating_once(limits, columns, ban
     assert sorted(found) == sorted(event[:3] for event in EVENTS[~HIDDEN].tolist())
 
 
+@given(st.integers(1, 8), st.integers(1, 9))
+def test_each_side_is_cut_into_enough_parts(parts, columns):
+    blocks = cut_blocks(grid_of(EVENTS, 40, 30, columns), Limits(600, 50, parts))
+    assert min(len({it.users for it in blocks}), len({it.items for it in blocks})) >= parts
+
+
 @given(st.integers(0, 100), st.randoms())
 def test_running_blocks_share_no_users_or_items(seed, random):
     blocks = cut_blocks(grid_of(EVENTS, 40, 30, 8), Limits(20, 50, 4))

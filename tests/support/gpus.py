@@ -14,8 +14,7 @@ class Gpus:
     def __init__(self):
         self.emulated = not emulator.has_real_gpu()
         if self.emulated:
-            if (sys.platform, platform.machine()) != ("linux", "x86_64"):
-                pytest.skip("there is no GPU, and the emulator needs x86-64 Linux")
+            require_emulator()
             emulator.install()
             self.reset()
 
@@ -41,6 +40,11 @@ class Gpus:
     @property
     def command(self):
         return emulated_command() if self.emulated else STREAMER
+
+
+def require_emulator():
+    if (sys.platform, platform.machine()) != ("linux", "x86_64"):
+        pytest.skip("the GPU emulator needs x86-64 Linux")
 
 
 def emulated_command(*options):

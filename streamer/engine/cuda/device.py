@@ -77,8 +77,9 @@ class Device:
     @contextmanager
     def current(self) -> Iterator[None]:
         try:
-            with cupy.cuda.Device(self.number):
-                yield
+            # The old device is not restored: it is GPU 0 by default, and would get a context.
+            runtime.setDevice(self.number)
+            yield
         except _FAULTS as fault:
             raise DeviceError(
                 f"GPU {self.number} failed: {fault}. No stored rating is lost. Start again, with "
@@ -111,7 +112,7 @@ def _compiled(shape: Shape, number: int) -> Any:
     except Exception as error:  # CuPy has no one class for a missing library, header or target.
         raise DeviceError(
             f"The kernels do not build for GPU {number}: {str(error)[:300]!r}. Install the cuda12 "
-            "or cuda13 extra that suits the driver; CUDA 13 needs compute capability 7.5."
+            "or cuda13 extra that suits the driver; they need compute capability 6.0 and 7.5."
         ) from None
     return module
 

@@ -5,8 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 from streamer.engine.blocks import Block, BlockScheduler, Limits, cut_blocks
 from streamer.engine.cuda.tables import Tables
 from streamer.engine.cuda.worker import SLOTS, Worker
+from streamer.engine.interface import guarded
 from streamer.engine.rule import Rule
 from streamer.ratings import Grid, Side
+
+_WORKER_RATINGS = 4096  # In a block. Live work queues behind a few blocks, so each must be short.
 
 
 class Replayer:
@@ -52,10 +55,11 @@ class Replayer:
             raise
 
     def _limits(self, resident: bool) -> Limits:
-        ratings = min(worker.limits.ratings for worker in self._workers)
+        workers = guarded(min(self._tables.sizes), self._tables.device.warps)
+        ratings = min(_WORKER_RATINGS * workers, *(it.limits.ratings for it in self._workers))
         if resident and len(self._workers) == 1:
             return Limits(ratings, max(self._tables.sizes), 1)
-        # cuMF_SGD's guard: unless the grid is well above the blocks under way, their order is
-        # hardly random.
+        # cuMF_SGD's guard: unless the grid is well above the number of devices, the order of its
+        # blocks is hardly random.
         rows = min(worker.limits.segment_rows for worker in self._workers)
-        return Limits(ratings, rows, (SLOTS + 1) * len(self._workers))
+        return Limits(ratings, rows, max(2 * len(self._workers), SLOTS + 1))

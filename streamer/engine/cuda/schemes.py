@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.engine.cuda.device import Buffer, Stream, packed
+from streamer.engine.interface import guarded
 from streamer.ratings import Array
 
 RUN = 256
@@ -23,6 +24,8 @@ class Work(NamedTuple):
     size: int
     arranged: Buffer
     cells: Buffer
+    rows: int
+    """How many users or items it touches, whichever is fewer."""
     most_workers: int
     seed: int
 
@@ -57,7 +60,7 @@ class Hogwild(Scheme):
 
     def train(self, stream: Stream, model: list[Array], squares: np.uint64) -> None:
         work = self.work
-        workers = min(work.most_workers, -(-work.size // RUN))
+        workers = guarded(work.rows, min(work.most_workers, -(-work.size // RUN)))
         ratings = work.arranged.at(), np.int64(work.size)
         stream.run_workers("hogwild_replay", workers, *model, *ratings, squares)
 
@@ -67,7 +70,8 @@ class Wavefront(Scheme):
 
     def __init__(self, work: Work) -> None:
         super().__init__(work)
-        self.workers = max(min(work.most_workers, math.isqrt(work.size // _CELL_RATINGS // 2)), 1)
+        most = min(work.most_workers, work.rows // 2, math.isqrt(work.size // _CELL_RATINGS // 2))
+        self.workers = max(most, 1)
         self.columns = next(filter(_is_prime, count_from(2 * self.workers)))
         self.trace = np.uint64(0)
         """Where the kernel should list the cells in the order they ran, if anywhere."""

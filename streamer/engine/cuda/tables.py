@@ -71,10 +71,10 @@ class Tables:
             self.stream.run_threads("plan_epoch", len(counts), tables[side], *arguments)
 
     def lend(self, side: Side, rows: range, before: Pinned) -> Mark:
-        """Copy a segment out, for a worker to train."""
-        with self._lock:
-            source = self._buffers[side].at(rows.start * self._dtype.itemsize)
-            self.stream.copy(before.at(), source, len(rows) * self._dtype.itemsize)
+        """Copy a segment out. By a kernel, as the driver would block on a copy within the host."""
+        segment = np.uint64(0), np.int64(len(rows)), rows_at(before, rows.start)
+        with self.in_use() as tables:
+            self.stream.run_threads("gather", 32 * len(rows), tables[side], *segment)
             return self.stream.mark()
 
     def take_back(self, side: Side, rows: range, before: Pinned, after: Pinned) -> None:

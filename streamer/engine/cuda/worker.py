@@ -9,14 +9,14 @@ from streamer.engine.blocks import Block, BlockScheduler, Limits
 from streamer.engine.cuda.device import Buffer, Device, Mark, Pinned, Stream, Total
 from streamer.engine.cuda.schemes import Scheme, Work, cell_bytes
 from streamer.engine.cuda.tables import Tables, packed_rule, rows_at
-from streamer.engine.interface import lock_free_workers
+from streamer.engine.interface import ROWS_PER_WORKER, touched_rows
 from streamer.engine.rule import Rule
 from streamer.ratings import RATING, Array, Side
 
 SLOTS = 3
 """Blocks under way at once: one coming in, one being trained and one going out."""
 
-_MOST_RATINGS = 1 << 23  # In a block. Live work on the first device may queue behind a few.
+_MOST_SEGMENT_BYTES = 128 << 20  # Each is pinned twice on the host, for every slot.
 
 
 class _Segment(NamedTuple):
@@ -42,7 +42,7 @@ class _Slot:
 class _Uploaded(NamedTuple):
     ratings: Buffer
     size: int
-    most_workers: int
+    rows: int
 
 
 class _Started(NamedTuple):
@@ -81,7 +81,7 @@ class Worker:
         """Half of a slot is for ratings, and a quarter for each segment."""
         slot = self._room // SLOTS - cell_bytes(0)
         ratings = slot // 2 // (2 * RATING.itemsize + cell_bytes(1) - cell_bytes(0))
-        return Limits(min(ratings, _MOST_RATINGS), slot // 4 // self._row_bytes, 1)
+        return Limits(ratings, min(slot // 4, _MOST_SEGMENT_BYTES) // self._row_bytes, 1)
 
     def prepare(self, blocks: list[Block], in_place: bool, repeated: bool) -> None:
         """Make room for an epoch. Blocks that are `repeated` from the last one stay on the device,
@@ -126,10 +126,12 @@ class Worker:
                 return self._squares.read()
 
     def _start(self, block: Block, slot: _Slot, rule: Rule, seed: int) -> _Started:
-        ratings, size, most_workers = self._kept.get(block) or self._upload(block, slot)
+        ratings, size, rows = self._kept.get(block) or self._upload(block, slot)
         if not size:
             return _Started(block, slot, 0, self._compute.mark())
-        scheme = self._scheme(Work(ratings, size, slot.arranged, slot.cells, most_workers, seed))
+        scheme = self._scheme(
+            Work(ratings, size, slot.arranged, slot.cells, rows, self._most_workers, seed)
+        )
         self._compute.after(self._inbound.mark())
         scheme.arrange(self._compute)
         if self._in_place:
@@ -140,8 +142,9 @@ class Worker:
 
     def _upload(self, block: Block, slot: _Slot) -> _Uploaded:
         ratings = block.copy_to(slot.staging.view(RATING))
-        workers = lock_free_workers(ratings["user"], ratings["item"], self._most_workers)
-        uploaded = _Uploaded(slot.ratings, len(ratings), workers)
+        enough = ROWS_PER_WORKER * min(self._most_workers, len(block.items))
+        rows = touched_rows(ratings["user"], ratings["item"], enough)
+        uploaded = _Uploaded(slot.ratings, len(ratings), rows)
         if 0 < ratings.nbytes <= self._room_to_keep:
             self._room_to_keep -= ratings.nbytes
             uploaded = uploaded._replace(ratings=self.device.allocate(ratings.nbytes))

@@ -45,14 +45,26 @@ def test_every_rating_is_visited_once_an_epoch(gpus, grid, devices, memory):
     assert all(device.updates and device.memory_bytes <= memory for device in engine.devices())
 
 
-@pytest.mark.parametrize("devices", [1, 2])
-def test_many_lock_free_workers_visit_every_rating_once(gpus, devices):
+@pytest.mark.parametrize(("devices", "memory"), [(1, None), (2, None), (4, 2_000_000)])
+def test_many_lock_free_workers_visit_every_rating_once(gpus, devices, memory):
     events = random_events(20_000, 1, 20_000)
     events["user"] = np.arange(20_000)
-    engine = gpus.engine(SHAPE, devices, scheme="hogwild")
+    engine = gpus.engine(SHAPE, devices, scheme="hogwild", memory_cap=memory)
     fill_for_counting(engine, 20_000, 20_000)
     engine.replay(grid_of(events, 20_000, 20_000, columns=8), COUNTING, 0)
     assert all((updates == 1).all() for updates in updates_had(engine, 20_000, 20_000))
+
+
+def test_lock_free_workers_stay_under_a_twentieth_of_the_rows(gpus, monkeypatch):
+    from streamer.engine.cuda.device import Stream
+
+    launched, events = {}, random_events(20_000, 1000, 81)
+    monkeypatch.setattr(Stream, "run_workers", lambda _, name, n, *__: launched.update({name: n}))
+    engine = gpus.engine(SHAPE)
+    fill(engine, 1000, 81)
+    engine.learn(events, RULE)
+    engine.replay(grid_of(events, 1000, 81), RULE, 0)
+    assert launched == {"hogwild_learn": 4, "hogwild_replay": 4}
 
 
 def test_unchanged_history_is_not_uploaded_again(gpus, grid, monkeypatch):

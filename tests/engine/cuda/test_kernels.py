@@ -34,7 +34,9 @@ class Bench:
         given, arranged = self.device.pin(ratings.nbytes), self.device.pin(ratings.nbytes)
         given.view(RATING)[:] = ratings
         cells = self.device.pin(cell_bytes(len(ratings)))
-        return SCHEMES[name](Work(given, len(ratings), arranged, cells, workers, seed=7))
+        return SCHEMES[name](
+            Work(given, len(ratings), arranged, cells, min(self.sizes), workers, seed=7)
+        )
 
     def run(self, scheme):
         from streamer.engine.cuda.device import Total
@@ -88,7 +90,13 @@ def compiled(architecture, half=True):
     from cupy_backends.cuda.libs import nvrtc
 
     program = nvrtc.createProgram(kernel_source(128, half), "kernels.cu", [], [])
-    options = ["--std=c++17", "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
+    options = [
+        "--std=c++17",
+        "-ftz=true",
+        "--no-cache",
+        f"-arch=sm_{architecture}",
+        "--ptxas-options=-v",
+    ]
     nvrtc.compileProgram(program, options)
     return nvrtc.getProgramLog(program), nvrtc.getPTX(program).decode()
 
