@@ -146,7 +146,9 @@ class Settings:
         "How factors are stored. Default: as stored, else fp16.",
     )
     alpha: float = _setting(0.08, _number(0, 1000), "X", "The first learning rate.")
-    beta: float = _setting(0.3, _number(0, 1000), "X", "How fast the learning rate decays.")
+    beta: float | None = _setting(
+        None, _number(0, 1000), "X", "How fast it decays. Default: 1, or 0.3 for the plain model."
+    )
     lambda_: float | None = _setting(
         None, _number(0, 1000), "X", "Regularisation. Default: worked out from the data."
     )

@@ -8,7 +8,7 @@ import numpy as np
 from streamer.daemon.frozen import FrozenRows
 from streamer.engine.interface import Engine
 from streamer.engine.rows import NewRows
-from streamer.engine.rule import Rule, biased_rule, lambda_for, plain_rule
+from streamer.engine.rule import Credit, Rule, biased_rule, lambda_for, plain_rule
 from streamer.engine.scale import BUCKET, Histogram, Scale
 from streamer.ratings import Array, Grid, Side
 from streamer.settings import Settings
@@ -16,7 +16,8 @@ from streamer.store.checkpoints import Checkpoint, LearnerState, Tuning
 from streamer.store.records import Record
 from streamer.store.snapshots import Weights
 
-_PLAIN_LAMBDA = 0.05  # As published for Netflix.
+_BETA = 1.0
+_PLAIN_BETA, _PLAIN_LAMBDA = 0.3, 0.05  # As published for Netflix.
 _SETTLED_SCALE = 1000  # With fewer ratings than this behind it, the scale moves freely.
 _NEW_ROWS_AT_ONCE = 1 << 15
 
@@ -33,7 +34,7 @@ class Learner:
         self.frozen: FrozenRows | None = None
         self.histogram = Histogram()
         self._tuning = tuning_of(settings)
-        self._damping = 1.0
+        self._damping, self._credit = 1.0, Credit()
         self._chosen_lambda = lambda_for(0, 0)
         self._new_rows = NewRows(engine.shape, settings.seed)
         self._scale, self._fitted = self.histogram.fit(settings.rating_range), 0
@@ -43,12 +44,19 @@ class Learner:
     def state(self) -> LearnerState:
         mean, spread = self._scale[:2]
         return LearnerState(
-            self._tuning, self.epochs, mean, spread, self._chosen_lambda, self._damping
+            self._tuning,
+            self.epochs,
+            mean,
+            spread,
+            self._chosen_lambda,
+            self._damping,
+            self._credit.epochs,
         )
 
     def restore(self, checkpoint: Checkpoint) -> None:
         state = checkpoint.summary.learner
         self.epochs, self._chosen_lambda = state.epochs, state.chosen_lambda
+        self._credit = Credit(state.credit)
         self._damping = state.damping if state.tuning.alpha == self._tuning.alpha else 1.0
         self.histogram = Histogram(checkpoint.histogram.view(BUCKET).copy())
         self._scale = self._scale._replace(mean=state.mean, spread=state.spread)
@@ -71,21 +79,23 @@ class Learner:
         self._fitted = self.histogram.count if follows else self._fitted
         self._next_fit = self.histogram.count + self.histogram.count // 50 + 1
 
-        alpha, beta, lambda_ = (
-            self._tuning.alpha * self._damping,
-            self._tuning.beta,
-            self._tuning.lambda_,
-        )
+        alpha, beta, lambda_ = self._tuning.alpha, self._tuning.beta, self._tuning.lambda_
+        alpha *= self._damping
         if self.engine.shape.model == "plain":
+            beta = _PLAIN_BETA if beta is None else beta
             lambda_ = _PLAIN_LAMBDA if lambda_ is None else lambda_
             self.rule = plain_rule(self._scale, alpha, beta, lambda_, self.epochs)
         else:
+            beta = _BETA if beta is None else beta
             lambda_ = self._chosen_lambda if lambda_ is None else lambda_
-            self.rule = biased_rule(self._scale, alpha, beta, lambda_)
+            self.rule = biased_rule(self._scale, alpha, beta, lambda_, self._credit)
         return follows
 
-    def choose_lambda(self, grid: Grid) -> None:
+    def plan_epoch(self, grid: Grid, growth: float) -> None:
+        """Choose λ and the least step. `growth` is the part of history that no epoch has seen."""
         self._chosen_lambda = lambda_for(grid.size, sum(map(np.count_nonzero, grid.counts)))
+        self._credit = self._credit.next_epoch(growth, self._chosen_lambda)
+        self.refit()
 
     def learn(self, record: Record, predictions: Array | None = None) -> None:
         """Give each event its first pass."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from streamer.daemon.intake import Intake
 from streamer.daemon.pipeline import Pipeline
+from streamer.daemon.schedule import ReplaySchedule
 from streamer.ratings import Side
 from streamer.serve.status import DeviceStatus, Live, Status, version
 from streamer.store import manifest
@@ -98,7 +99,9 @@ def stored_status(state_dir: Path) -> Status:
         items=totals.ids[Side.ITEM],
         ratings=totals.ratings,
         epochs=saved.learner.epochs if saved else 0,
-        converged=bool(saved and saved.converged and saved.position == totals.progress.position),
+        converged=bool(
+            saved and ReplaySchedule.restored(saved.schedule).is_idle(totals.progress.events)
+        ),
         offsets=totals.progress.positions(),
         checkpointed=saved.created if saved else None,
         snapshot=_latest_snapshot(state_dir),

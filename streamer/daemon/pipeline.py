@@ -114,19 +114,16 @@ class Pipeline:
     def checkpoint(self) -> None:
         started = time.perf_counter()
         with self._frozen() as (rows, _, state, histogram):
-            shape, schedule = self.learner.engine.shape, self.schedule
-            progress = self.ledger.contents.progress
+            shape = self.learner.engine.shape
             summary = Summary(
-                position=progress.position,
+                position=self.ledger.contents.progress.position,
                 created=time.time(),
                 model=shape.model,
                 factors=shape.factors,
                 precision=shape.precision,
                 rows=rows.sizes,
                 learner=state,
-                owed=schedule.owed,
-                passes=schedule.passes_after(progress.events),
-                converged=schedule.is_idle(progress.events),
+                schedule=self.schedule,
             )
             pieces = ((side, piece) for side in Side for piece in rows.pieces(side))
             self._checkpoints.write(summary, histogram, pieces)
@@ -158,11 +155,11 @@ class Pipeline:
                 # No epoch is running, so nothing can still train on the rows of deleted ids.
                 self.ledger.release_rows()
                 learner.histogram = histogram or learner.histogram
-                learner.choose_lambda(contents.grid)
                 if not learner.refit():
                     log.warning("The rating scale has jumped. Relearning from history.")
                     learner.start_over()
                     self.schedule.start_over()
+                learner.plan_epoch(contents.grid, self.schedule.growth(contents.progress.events))
                 return contents, learner.rule
 
     @property

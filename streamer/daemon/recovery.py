@@ -34,26 +34,22 @@ def recover(
         checkpoint = None
 
     learner = Learner(choose_engine(settings, shape), settings)
-    grid = ledger.contents.grid
-    schedule = ReplaySchedule(ledger.progress.events, grid.size, converged=not grid.size)
+    schedule = ReplaySchedule()
     if checkpoint:
         learner.restore(checkpoint)
-        schedule.passes, schedule.owed = checkpoint.summary.passes, checkpoint.summary.owed
+        schedule = ReplaySchedule.restored(checkpoint.summary.schedule)
 
     tail = ledger.take_tail(checkpoint.summary.position if checkpoint else 0)
     if tail is None:
-        learner.histogram = Histogram.of(grid)
+        learner.histogram = Histogram.of(ledger.contents.grid)
         learner.refit()
-        learner.grow(map(len, grid.counts))
+        learner.grow(map(len, ledger.contents.counts))
         schedule.start_over()
         return learner, schedule, False
     for record in tail:
         learner.learn(record)
-    schedule.passes *= 1 - min(sum(record.accepted for record in tail) / max(grid.size, 1), 1)
-    if checkpoint and not tail and checkpoint.summary.learner.tuning == tuning_of(settings):
-        schedule.converged = checkpoint.summary.converged
-        return learner, schedule, True
-    return learner, schedule, False
+    same_tuning = bool(checkpoint and checkpoint.summary.learner.tuning == tuning_of(settings))
+    return learner, schedule, same_tuning and not tail
 
 
 def _shape_of(summary: Summary) -> Shape:

@@ -1,6 +1,10 @@
 """Decides when history is due another epoch, and when the model has converged."""
 
-from dataclasses import dataclass
+from typing import Self
+
+import msgspec
+
+from streamer.store.checkpoints import ScheduleState
 
 _GROWTH, _LEAST_GROWTH = 0.02, 100
 _SETTLED_PASSES = 40
@@ -9,20 +13,12 @@ _STEADY = 2e-4  # A smaller relative change in an epoch's training error is no p
 _MOST_QUIET_EPOCHS = 60
 
 
-@dataclass
-class ReplaySchedule:
+class ReplaySchedule(ScheduleState):
     """Counts events; the caller keeps the clock."""
 
-    replayed_events: int = 0
-    """How many events had been accepted when the last epoch began."""
-    ratings: int = 0
-    passes: float = 0.0
-    """How often the average rating has been replayed."""
-    converged: bool = True
-    owed: int = 0
-    """Epochs to go until a model that was started over is fit to export."""
-    rmse: float = 0.0
-    _quiet_epochs: int = 0
+    @classmethod
+    def restored(cls, state: ScheduleState) -> Self:
+        return cls(*msgspec.structs.astuple(state))
 
     def events_until_due(self, events: int) -> int:
         """How many more would have history grow by 2% since the last epoch."""
@@ -42,18 +38,24 @@ class ReplaySchedule:
         return interval_passed or young or self.events_until_due(events) <= 0
 
     def note_epoch(self, events: int, ratings: int, rmse: float) -> None:
-        self._quiet_epochs = self._quiet_epochs + 1 if events == self.replayed_events else 0
+        self.quiet_epochs = self.quiet_epochs + 1 if events == self.replayed_events else 0
         self.passes = self.passes_after(events) + 1
         self.owed = max(self.owed - 1, 0) if ratings else 0
-        steady = self._quiet_epochs > 0 and abs(rmse - self.rmse) <= _STEADY * rmse
+        steady = self.quiet_epochs > 0 and abs(rmse - self.rmse) <= _STEADY * rmse
         settled = steady and self.passes >= _SETTLED_PASSES
-        self.converged = settled or not ratings or self._quiet_epochs >= _MOST_QUIET_EPOCHS
+        self.converged = settled or not ratings or self.quiet_epochs >= _MOST_QUIET_EPOCHS
         self.replayed_events, self.ratings, self.rmse = events, ratings, rmse
 
     def start_over(self) -> None:
-        self.passes, self.converged, self._quiet_epochs = 0.0, False, 0
-        self.owed = _RELEARNING_EPOCHS
+        """Treat all history as new."""
+        self.replayed_events = self.ratings = self.quiet_epochs = 0
+        self.passes, self.converged, self.owed = 0.0, False, _RELEARNING_EPOCHS
+
+    def growth(self, events: int) -> float:
+        """The part of history that came since the last epoch."""
+        new = events - self.replayed_events
+        return new / max(self.ratings + new, 1)
 
     def passes_after(self, events: int) -> float:
         """`passes`, diluted by the events that came since the last epoch."""
-        return self.passes * self.ratings / max(self.ratings + events - self.replayed_events, 1)
+        return self.passes * (1 - self.growth(events))

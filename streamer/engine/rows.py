@@ -56,7 +56,7 @@ class NewRows:
         if shape.model == "plain":
             pool = random.random(size, np.float32) / shape.factors**0.5
         else:
-            pool = random.standard_normal(size, np.float32) * 0.02
+            pool = random.standard_normal(size, np.float32) * 0.01
         self._windows = np.lib.stride_tricks.sliding_window_view(
             pool.astype(shape.dtype["factors"].base), shape.factors, axis=1
         )

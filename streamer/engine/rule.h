@@ -73,7 +73,8 @@ RULE void plan(const Rule& rule, Row& row, float variance, float unseen) {
 
   // An epoch takes a bias a fifth of the way to its ridge estimate, and all the way if it is new.
   const float pace = 0.2f + unseen / count;
-  row.bias_step = at_most(pace * variance / (count * variance + rule.noise), row.step);
+  const float most = at_least(row.step, rule.alpha / 4);
+  row.bias_step = at_most(pace * variance / (count * variance + rule.noise), most);
   row.bias_keep = variance > 0 ? 1 - row.bias_step * rule.noise / (count * variance) : 1;
 }
 

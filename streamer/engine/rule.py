@@ -7,6 +7,8 @@ import numpy as np
 from streamer.engine.scale import Scale
 from streamer.ratings import Array
 
+_EPOCHS_PER_LAMBDA, _FADING_EPOCHS = 480, 6
+
 
 class Rule(NamedTuple):
     """What a kernel is told. Variances and λ are in standard deviations of the ratings."""
@@ -46,13 +48,13 @@ class Rule(NamedTuple):
         return max(self.alpha / (1 + self.beta * float(t**1.5)), self.least_step)
 
 
-def biased_rule(scale: Scale, alpha: float, beta: float, lambda_: float) -> Rule:
+def biased_rule(scale: Scale, alpha: float, beta: float, lambda_: float, credit: "Credit") -> Rule:
     """The default: offsets learn first, and each row has its own schedule and λ."""
     return Rule(
         *scale,
         alpha=alpha,
         beta=beta,
-        least_step=alpha / 4,
+        least_step=credit.share * alpha / 4,
         lambda_=lambda_,
         live_user_step=2 * alpha,
         live_item_step=alpha,
@@ -78,6 +80,28 @@ def plain_rule(scale: Scale, alpha: float, beta: float, lambda_: float, epoch: i
 
 
 def lambda_for(ratings: int, rows: int) -> float:
-    """The constant part of λ. The more ratings a row has, the less noise there is to hold back."""
-    per_row = ratings / max(rows, 1)
-    return float(np.clip(0.06 * (10 / max(per_row, 1)) ** 0.35, 0.02, 0.06))
+    """The constant part of λ. The more ratings there are, in all and for each row, the less noise
+    there is to hold back."""
+    by_size = (100_000 / max(ratings, 1)) ** 0.19
+    by_density = (6 * max(rows, 1) / max(ratings, 1)) ** 0.35
+    return float(np.clip(0.06 * max(by_size, by_density), 0.02, 0.06))
+
+
+class Credit(NamedTuple):
+    """Epochs for which old rows may still take the least step. New ratings earn them.
+
+    Replayed for ever at a fixed step, a model ends up fitting noise. With no least step at all,
+    old rows would not follow new data. So the step lasts as long as data keeps coming.
+    """
+
+    epochs: float = 0.0
+
+    @property
+    def share(self) -> float:
+        """How much of the least step is left. It fades out over the last few epochs."""
+        return min(self.epochs / _FADING_EPOCHS, 1.0)
+
+    def next_epoch(self, growth: float, lambda_: float) -> "Credit":
+        """`growth` is the new part of history. More regularisation affords more epochs."""
+        most = _EPOCHS_PER_LAMBDA * lambda_
+        return Credit(min(self.epochs - self.share + 2 * most * growth, most))

@@ -10,7 +10,7 @@ import numpy as np
 from streamer.events import REASONS, Position
 from streamer.ratings import Array
 
-LATENCY_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0, 60.0, 3600.0)
+LATENCY_BUCKETS = (0.0025, 0.005, 0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 0.25, 1.0, 5.0, 60.0, 3600.0)
 
 
 class Done(msgspec.Struct, frozen=True):

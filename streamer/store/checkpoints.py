@@ -21,7 +21,7 @@ class Tuning(msgspec.Struct, frozen=True):
     """The settings that a model was being learned with."""
 
     alpha: float
-    beta: float
+    beta: float | None
     lambda_: float | None
     rating_range: tuple[float, float] | None
     seed: int
@@ -35,6 +35,22 @@ class LearnerState(msgspec.Struct, frozen=True):
     chosen_lambda: float
     damping: float
     """What `alpha` is multiplied by, after divergence."""
+    credit: float
+
+
+class ScheduleState(msgspec.Struct):
+    replayed_events: int = 0
+    """How many events had been accepted when the last epoch began."""
+    ratings: int = 0
+    """How many that epoch had."""
+    passes: float = 0.0
+    """How often the average one of them has been replayed."""
+    rmse: float = 0.0
+    quiet_epochs: int = 0
+    """How many in a row have had nothing new."""
+    converged: bool = True
+    owed: int = 0
+    """Epochs to go until a model that was started over is fit to export."""
 
 
 class Summary(msgspec.Struct, frozen=True, tag="checkpoint"):
@@ -45,11 +61,7 @@ class Summary(msgspec.Struct, frozen=True, tag="checkpoint"):
     precision: str
     rows: tuple[int, int]
     learner: LearnerState
-    passes: float
-    """How often the average rating has been replayed."""
-    owed: int
-    """Epochs to go until a model that was started over is fit to export."""
-    converged: bool
+    schedule: ScheduleState
 
 
 class _Rows(msgspec.Struct, tag="rows"):

@@ -1,6 +1,8 @@
 """History: the rating grid and its ids. Records are folded in, and a manifest names the files."""
 
+import threading
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count, pairwise
@@ -10,7 +12,7 @@ from typing import TypeVar
 import msgspec
 import numpy as np
 
-from streamer.ratings import EVENT, Array, Band, Grid, Side, as_bytes, balanced_cuts, joined
+from streamer.ratings import EVENT, Array, Band, Grid, Side, as_bytes, balanced_cuts
 from streamer.store import _native, frames
 from streamer.store.disk import Disk
 from streamer.store.layers import Stack, StoredLayer
@@ -85,17 +87,18 @@ class History:
         """
         changes = [[record.changes[side] for record in records] for side in Side]
         removed = [np.concatenate([change.removed for change in side]) for side in changes]
-        events = _without_rows(joined([record.events for record in records], EVENT), removed)
+        batches = [_without_rows(record.events, removed) for record in records]
         rows = [
             max(len(counts), *(int(change.added.max(initial=-1)) + 1 for change in side))
             for counts, side in zip(self.contents.counts, changes, strict=True)
         ]
 
         expected = _grown(self.contents.counts, rows)
-        _native.tally_events(as_bytes(events), 1, *expected)
+        for events in batches:
+            _native.tally_events(as_bytes(events), 1, *expected)
         cuts = self._rearrange(expected, removed)
 
-        contents = self._with_layers(events, rows, cuts)
+        contents = self._with_layers(batches, rows, cuts)
         pages = [dict(enumerate(side)) for side in contents.pages]
         for side in Side:
             for number, page in changed_pages(contents.pages[side], changes[side]):
@@ -138,24 +141,32 @@ class History:
         _native.tally_events(as_bytes(before), -1, *counts)
         _native.tally_events(as_bytes(after), 1, *counts)
         stacks = []
-        for first, events in zip(firsts.tolist(), _by_band(after, firsts), strict=True):
+        for first, events in zip(firsts.tolist(), _by_band([after], firsts), strict=True):
             layers = [StoredLayer.arrange(events, cuts).placed(0, [])] if len(events) else []
             stacks.append(Stack(first, tuple(map(self._save, layers))))
         self._commit(replace(_with_stacks(self.contents, index, stacks), counts=counts))
 
-    def _with_layers(self, events: Array, rows: list[int], cuts: Array) -> Contents:
+    def _with_layers(self, batches: list[Array], rows: list[int], cuts: Array) -> Contents:
         """The contents with a layer of these events on each band. Nothing is committed."""
         contents = self.contents
-        counts, stacks = _grown(contents.counts, rows), []
-        firsts = np.array([stack.first_user for stack in contents.stacks], np.int32)
-        for stack, own in zip(contents.stacks, _by_band(events, firsts), strict=True):
+        counts, counting = _grown(contents.counts, rows), threading.Lock()
+
+        def stacked(stack: Stack, own: Array) -> Stack:
             layer, overridden = stack.addition(own, cuts)
-            _native.tally_ratings(as_bytes(layer.ratings), 1, *counts)
-            _native.tally_ratings(as_bytes(overridden), -1, *counts)
-            stacks.append(
+            with counting:
+                _native.tally_ratings(as_bytes(layer.ratings), 1, *counts)
+                _native.tally_ratings(as_bytes(overridden), -1, *counts)
+            return (
                 replace(stack, layers=(*stack.layers, self._save(layer))) if len(layer) else stack
             )
-        return replace(contents, cuts=cuts, stacks=tuple(stacks), counts=counts)
+
+        firsts = np.array([stack.first_user for stack in contents.stacks], np.int32)
+        # One thread more than cores, as one is usually waiting for the disk. A small fold keeps to
+        # one, and leaves the other cores to live events.
+        threads = min(self._workers + 1, sum(map(len, batches)) // BAND_RATINGS // 4 + 1)
+        with ThreadPoolExecutor(threads, "fold") as pool:
+            stacks = tuple(pool.map(stacked, contents.stacks, _by_band(batches, firsts)))
+        return replace(contents, cuts=cuts, stacks=stacks, counts=counts)
 
     def _save(self, part: Stored) -> Stored:
         """Write a new file, and return its mapped twin, which takes no memory of its own."""
@@ -236,14 +247,10 @@ def _without_rows(events: Array, removed: list[Array]) -> Array:
     return events
 
 
-def _by_band(events: Array, firsts: Array) -> Iterator[Array]:
+def _by_band(batches: list[Array], firsts: Array) -> Iterator[Array]:
     """The events of each band, still in arrival order."""
-    if len(firsts) == 1:
-        return iter([events])
-    grouped = np.empty_like(events)
-    ends = _native.split_by_user(
-        as_bytes(events), np.r_[np.int32(0), firsts[1:]], as_bytes(grouped)
-    )
+    grouped, cuts = np.empty(sum(map(len, batches)), EVENT), np.r_[np.int32(0), firsts[1:]]
+    ends = _native.split_by_user(list(map(as_bytes, batches)), cuts, as_bytes(grouped))
     return (grouped[start:stop] for start, stop in pairwise([0, *ends]))
 
 

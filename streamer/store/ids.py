@@ -1,6 +1,8 @@
 """Ids to rows. Users and items get a row when they first appear, and lose it when deleted."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from streamer.ratings import EVENT, Array, Side
 from streamer.store import _native
 
 _SKIP, _FIND, _ADD, _REMOVE = np.arange(4, dtype=np.uint8)  # row_index.h's Action.
+_WORTH_A_THREAD = 1 << 15
 _NO_ROWS = np.empty(0, np.int32)
 _NO_IDS = pa.nulls(0, pa.string())
 
@@ -43,6 +46,7 @@ class IdIndex:
 
     def __init__(self, stored: Iterable[Iterable[Ids]] = ((), ())) -> None:
         """`stored` has each side's ids in row order, page by page, with "" for a free row."""
+        self._second_thread = ThreadPoolExecutor(1, "ids")
         self._sides = (_native.RowIndex(), _native.RowIndex())
         for index, pages in zip(self._sides, stored, strict=True):
             for page in pages:
@@ -58,9 +62,13 @@ class IdIndex:
         """
         deletes = np.isnan(events.rating)
         resolved = np.empty(len(events), EVENT)
+        of_users: Callable[[], tuple[Array, RowChanges]]
+        of_users = partial(self._resolve, Side.USER, events.user, events.item, deletes)
+        if len(events) >= _WORTH_A_THREAD:
+            of_users = self._second_thread.submit(of_users).result
         resolved["rating"], resolved["ts"] = events.rating, events.ts
-        resolved["user"], users = self._resolve(Side.USER, events.user, events.item, deletes)
         resolved["item"], items = self._resolve(Side.ITEM, events.item, events.user, deletes)
+        resolved["user"], users = of_users()
         if deletes.any():
             resolved = resolved.compress((resolved["user"] >= 0) & (resolved["item"] >= 0))
         return resolved, (users, items)

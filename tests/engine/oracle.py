@@ -56,7 +56,7 @@ class Oracle:
         for row, step, variance in zip((user, item), steps, variances, strict=True):
             if variance:
                 prior, count = rule.noise / variance, row["count"]
-                row["bias"] += min(step, 0.2 / (count + prior)) * (
+                row["bias"] += min(max(step, rule.alpha / 4), 0.2 / (count + prior)) * (
                     error - prior / count * row["bias"]
                 )
         self._descend(user, item, error, steps, [self._lambda(user), self._lambda(item)])

@@ -61,12 +61,13 @@ Target target(const TargetArrays& layer, int64_t columns, int64_t room) {
 template <class Record>
 void tally(const Bytes& records, int change, const Array<int32_t>& users,
            const Array<int32_t>& items) {
-  for (const Record& record : structs<const Record>(records)) {
-    require(size_t(record.user) < users.size() && size_t(record.item) < items.size(),
+  const auto of_user = span(users), of_item = span(items);
+  for (const Record record : structs<const Record>(records)) {
+    require(uint32_t(record.user) < of_user.size && uint32_t(record.item) < of_item.size,
             "a rating names a missing row");
     if (record.rating != record.rating) continue;
-    users(record.user) += change;
-    items(record.item) += change;
+    of_user[record.user] += change;
+    of_item[record.item] += change;
   }
 }
 
@@ -93,10 +94,17 @@ NB_MODULE(_native, module) {
       .def("release", [](RowIndex& self, const Rows& rows) { self.release(span(rows)); })
       .def("__len__", &RowIndex::size);
 
-  module.def("split_by_user", [](const Bytes& from, const Rows& cuts, const Array<uint8_t>& to) {
-    require(from.size() == to.size(), "sizes differ");
+  module.def("split_by_user", [](const std::vector<Bytes>& from, const Rows& cuts,
+                                 const Array<uint8_t>& to) {
+    Batches batches;
+    size_t bytes = 0;
+    for (const Bytes& batch : from) {
+      batches.push_back(structs<const Event>(batch));
+      bytes += batch.size();
+    }
+    require(bytes == to.size(), "sizes differ");
     const Ranges bands(span(cuts));
-    return distribute(structs<const Event>(from), structs<Event>(to).data, bands.size(),
+    return distribute(batches, structs<Event>(to).data, bands.size(),
                       [&](const Event& event) { return bands(event.user); });
   }, WithoutGil());
 

@@ -13,31 +13,43 @@ namespace streamer {
 // Finds which of the ranges [cuts[i], cuts[i + 1]) holds a row. The last range has no end.
 class Ranges {
  public:
-  explicit Ranges(Span<const int32_t> cuts) : cuts_(cuts) {
+  explicit Ranges(Span<const int32_t> cuts) : ends_(cuts.begin() + (cuts.size > 0), cuts.end()) {
     require(cuts.size > 0 && cuts[0] == 0, "cuts start at row 0");
+    ends_.push_back(INT32_MAX);
+    while (cuts[cuts.size - 1] >> shift_ >= kGuesses - 1) ++shift_;
+    for (int at = 0; at < kGuesses; ++at) {
+      const int64_t row = std::min<int64_t>(int64_t{at} << shift_, INT32_MAX - 1);
+      guesses_[at] = std::upper_bound(ends_.begin(), ends_.end(), row) - ends_.begin();
+    }
   }
 
-  int64_t size() const { return cuts_.size; }
+  int64_t size() const { return ends_.size(); }
 
-  // A binary search with no branch to mispredict.
-  int64_t operator()(int row) const {
-    int64_t first = 0;
-    for (int64_t left = cuts_.size; left > 1; left -= left / 2)
-      first += cuts_[first + left / 2] <= row ? left / 2 : 0;
-    return first;
+  // A table gives the range of a row just below, which is nearly always the answer.
+  int operator()(int row) const {
+    int range = guesses_[std::min(row >> shift_, kGuesses - 1)];
+    while (ends_[range] <= row) ++range;
+    return range;
   }
 
  private:
-  Span<const int32_t> cuts_;
+  static constexpr int kGuesses = 2048;
+  std::vector<int32_t> ends_;
+  int shift_ = 0;
+  int guesses_[kGuesses];
 };
+
+using Batches = std::vector<Span<const Event>>;
 
 // A stable counting sort. Returns where each bucket ends.
 template <class Bucket>
-std::vector<int64_t> distribute(Span<const Event> from, Event* to, int64_t buckets, Bucket bucket) {
+std::vector<int64_t> distribute(const Batches& from, Event* to, int64_t buckets, Bucket bucket) {
   std::vector<int64_t> next(buckets + 1);
-  for (const Event& event : from) ++next[bucket(event) + 1];
+  for (const auto batch : from)
+    for (const Event& event : batch) ++next[bucket(event) + 1];
   for (int64_t b = 1; b < buckets; ++b) next[b] += next[b - 1];
-  for (const Event& event : from) to[next[bucket(event)]++] = event;
+  for (const auto batch : from)
+    for (const Event& event : batch) to[next[bucket(event)]++] = event;
   next.pop_back();
   return next;
 }
@@ -69,7 +81,7 @@ void sort_by(Span<Event>& events, Event*& spare, Field field) {
   const int bits = 32 - __builtin_clz(high - low), passes = (bits + 10) / 11;
   const int digit = (bits + passes - 1) / passes, mask = (1 << digit) - 1;
   for (int shift = 0; shift < bits; shift += digit) {
-    distribute({events.data, events.size}, spare, mask + 1,
+    distribute({{events.data, events.size}}, spare, mask + 1,
                [=](const Event& event) { return (field(event) - low) >> shift & mask; });
     std::swap(events.data, spare);
   }
@@ -77,9 +89,9 @@ void sort_by(Span<Event>& events, Event*& spare, Field field) {
 
 // Sorts events that are in arrival order into a layer, one to a pair: the latest timestamp wins,
 // and on a tie the later arrival. Returns how many are left.
-inline int64_t arrange(Span<const Event> arrivals, Ranges columns, Target to) {
+inline int64_t arrange(Span<const Event> arrivals, const Ranges& columns, Target to) {
   const std::unique_ptr<Event[]> by_column(new Event[arrivals.size]);
-  const auto ends = distribute(arrivals, by_column.get(), columns.size(),
+  const auto ends = distribute({arrivals}, by_column.get(), columns.size(),
                                [&](const Event& event) { return columns(event.item); });
   std::vector<Event> scratch;
   int64_t kept = 0;

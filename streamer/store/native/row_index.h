@@ -62,7 +62,7 @@ class RowIndex {
   // Hashes a group of ids before it looks any up, so that their cache misses overlap.
   template <class Ids, class Visit>
   void each_key(const Ids& ids, Visit visit) {
-    constexpr int64_t kGroup = 16;
+    constexpr int64_t kGroup = 32;
     IdTable::Key keys[kGroup];
     for (int64_t first = 0; first < ids.size(); first += kGroup) {
       const int64_t count = std::min(kGroup, ids.size() - first);
