@@ -9,11 +9,17 @@ find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
-set(STORE streamer/store/native)
-nanobind_add_module(store NOMINSIZE ${STORE}/module.cpp)
-target_include_directories(store PRIVATE streamer)
-set_target_properties(store PROPERTIES OUTPUT_NAME _native LIBRARY_OUTPUT_DIRECTORY store)
-install(TARGETS store LIBRARY DESTINATION streamer/store)
+# Builds streamer/<package>/native/module.cpp, with any further sources, as <package>._native.
+function(add_native_module package)
+  get_filename_component(name ${package} NAME)
+  nanobind_add_module(${name} NOMINSIZE streamer/${package}/native/module.cpp ${ARGN})
+  target_include_directories(${name} PRIVATE streamer)
+  set_target_properties(${name} PROPERTIES OUTPUT_NAME _native LIBRARY_OUTPUT_DIRECTORY ${name})
+  install(TARGETS ${name} LIBRARY DESTINATION streamer/${package})
+endfunction()
+
+add_native_module(ingest)
+add_native_module(store)
 
 # Each instruction set is one source file with its own flags; the module picks one at run time.
 set(CPU streamer/engine/cpu/native)
@@ -25,12 +31,9 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
 elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
   list(APPEND INSTRUCTION_SETS ${CPU}/neon.cpp)
 endif()
-nanobind_add_module(cpu NOMINSIZE ${CPU}/module.cpp ${INSTRUCTION_SETS})
-target_include_directories(cpu PRIVATE streamer)
+add_native_module(engine/cpu ${INSTRUCTION_SETS})
 target_compile_options(cpu PRIVATE -fno-math-errno -fno-trapping-math)
 target_link_libraries(cpu PRIVATE Threads::Threads)
-set_target_properties(cpu PROPERTIES OUTPUT_NAME _native LIBRARY_OUTPUT_DIRECTORY cpu)
-install(TARGETS cpu LIBRARY DESTINATION streamer/engine/cpu)
 
 # The CUDA kernels ship as source, with the headers they share. CuPy compiles them on first use.
 install(DIRECTORY gpu/ DESTINATION streamer/gpu)

@@ -1,11 +1,14 @@
 """The daemon: its threads, and the order in which it starts and stops."""
 
+import gc
 import logging
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+
+import pyarrow as pa
 
 from streamer.daemon.chores import Keeper, Replayer
 from streamer.daemon.intake import Intake
@@ -59,7 +62,6 @@ def start_daemon(settings: Settings, signals: Signals) -> Iterator[Daemon]:
     """Run the daemon for the length of a `with` block, and checkpoint at its end."""
     if bool(settings.brokers) == settings.embedded_broker:
         raise InputError("Pass either --brokers HOST:PORT or --embedded-broker.")
-    sys.setswitchinterval(0.001)  # Intake gets the interpreter back within this long.
     with ExitStack() as stack:
         held = stack.enter_context(claim(settings.state_dir))
         server = stack.enter_context(closing(HttpServer(settings.listen)))
@@ -83,6 +85,7 @@ def start_daemon(settings: Settings, signals: Signals) -> Iterator[Daemon]:
         intake, keeper = Intake(reader, pipeline, settings.rating_range), Keeper(pipeline, settings)
         monitor = Monitor(pipeline, intake, settings.state_dir)
 
+        _tune_interpreter()
         threads = Threads()
         threads.repeat("watch", 0.25, watcher.refresh)
         threads.repeat("intake", 0, intake.step)
@@ -121,3 +124,12 @@ def start_daemon(settings: Settings, signals: Signals) -> Iterator[Daemon]:
         pipeline.ledger.sync()
         intake.report()
         log.info("Stopped after %s events in all.", f"{pipeline.ledger.progress.events:,}")
+
+
+def _tune_interpreter() -> None:
+    sys.setswitchinterval(0.001)  # Intake gets the interpreter back within this long.
+    pa.array([])  # The first call imports pandas if it is there, which no event should wait for.
+    # A poll makes thousands of short-lived objects. They are not worth a collection, and what
+    # start-up left is not worth looking through again.
+    gc.freeze()
+    gc.set_threshold(50_000)

@@ -27,8 +27,8 @@ class Fault(NamedTuple):
 
 
 class Rows(NamedTuple):
-    user: Column
-    item: Column
+    user: Column | Ids
+    item: Column | Ids
     rating: Column
     ts: Column
     deletes: list[int]
@@ -48,7 +48,9 @@ def typed(rows: Rows, declared: tuple[float, float] | None) -> tuple[Events, dic
     return Events(user, item, rating, _times(rows.ts, faults)), faults
 
 
-def _ids(name: str, column: Column, deletes: set[int], faults: dict[int, Fault]) -> Ids:
+def _ids(name: str, column: Column | Ids, deletes: set[int], faults: dict[int, Fault]) -> Ids:
+    if isinstance(column, pa.Array):
+        return column
     if isinstance(column, np.ndarray):
         return pa.Array.from_buffers(pa.int64(), len(column), [None, pa.py_buffer(column)])
     kinds = set(map(type, column))

@@ -21,6 +21,7 @@ Reached: TypeAlias = Callable[[Offsets], dict[int, int]]
 
 _RESET = "auto.offset.reset"
 _MOST_MESSAGES = 4096
+_BATCH_BYTES = 2 << 20  # Judged by the first message. Much more would not stay in the cache.
 _CLOSE_SECONDS = 2.0
 
 _DEFAULTS = {
@@ -73,15 +74,14 @@ class TopicReader:
         first = self._consumer.poll(timeout)
         if first is None:
             return None
-        messages = [first, *self._consumer.consume(_MOST_MESSAGES - 1, 0)]
+        more = min(_BATCH_BYTES // (len(first) + 1), _MOST_MESSAGES - 1)
+        messages = [first, *self._consumer.consume(more, 0)] if more else [first]
         if any(map(Message.error, messages)):
             messages = [message for message in messages if not self._is_error(message)]
         if not messages or self.assigned is None:
             return None
-        last: dict[Any, Any] = dict(
-            zip(map(Message.partition, messages), map(Message.offset, messages), strict=True)
-        )
-        reached = {partition: offset + 1 for partition, offset in last.items()}
+        last: dict[Any, Any] = dict(zip(map(Message.partition, messages), messages, strict=True))
+        reached = {partition: message.offset() + 1 for partition, message in last.items()}
         return Polled(messages, msgspec.structs.replace(self.assigned, partitions=reached))
 
     def commit(self, synced: Reached) -> None:

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
+import pyarrow as pa
 from msgspec import UNSET
 
 from streamer.errors import quoted
 from streamer.events import Events
+from streamer.ingest import _native
 from streamer.ingest.columns import Column, Fault, Rows, typed
-from streamer.ingest.values import NO_TIME, needs_stamp
+from streamer.ingest.values import MAX_ID_BYTES, NO_TIME, as_float32, needs_stamp
 from streamer.ratings import Array
 
 _PACKED = {"user": "<i8", "item": "<i8", "rating": "<f4", "ts": "<i8"}
@@ -36,7 +38,6 @@ class _WholeDelete(msgspec.Struct, forbid_unknown_fields=True):
     ts: Any = None
 
 
-_json = msgspec.json.Decoder(_Fields).decode
 _UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError, OverflowError)
 
 
@@ -70,15 +71,9 @@ def decode(
     `arrival` gives a message's Kafka timestamp by its index, and `declared` is the rating range.
     """
     collected = _Collected(declared)
-    singles, origins = collected.singles, collected.origins
-    for index, payload in enumerate(payloads):
+    for index in collected.add_plain_json(list(payloads)):
         try:
-            fields = _json(payload) if payload and payload[0] == 123 else _parse(payload, _Fields)
-            if type(fields.rating) is float and fields.op is None:
-                singles.append(fields)
-                origins.append(index)
-            else:
-                collected.add(index, fields, payload)
+            collected.add(index, payloads[index])
         except _RejectedError as rejected:
             collected.rejections.append(Rejection(index, None, rejected.fault))
         except _UNREADABLE as error:
@@ -97,44 +92,57 @@ def _parse(payload: bytes | None, kind: type[Any]) -> Any:
 
 
 class _Collected:
-    """Gathers single events into runs, and turns each run or batch into columns."""
+    """Turns each batch, and all single events together, into columns."""
 
     def __init__(self, declared: tuple[float, float] | None) -> None:
-        self.singles: list[_Fields] = []
-        self.origins: list[int] = []
+        self._singles: list[_Fields] = []
+        self._origins: list[int] = []
         self.rejections: list[Rejection] = []
         self._deletes: list[int] = []
         self._parts: list[tuple[Events, Array]] = []
         self._declared = declared
 
-    def add(self, index: int, fields: _Fields, payload: bytes | None) -> None:
+    def add_plain_json(self, payloads: list[bytes | None]) -> list[int]:
+        """Takes the messages that native code can read, and returns the indices of the others."""
+        declined, taken, users, items, ratings, times = _native.plain_ratings(
+            payloads, MAX_ID_BYTES, NO_TIME
+        )
+        if taken:
+            origins = np.frombuffer(taken, np.int64)
+            user, item = (
+                pa.StringArray.from_buffers(len(origins), *map(pa.py_buffer, it))
+                for it in (users, items)
+            )
+            rating, ts = as_float32(np.frombuffer(ratings)), np.frombuffer(times, np.int64)
+            self._convert(Rows(user, item, rating, ts, []), origins)
+        return declined
+
+    def add(self, index: int, payload: bytes | None) -> None:
+        fields = _parse(payload, _Fields)
         if fields.op == "delete":
             if fields.user is UNSET or fields.item is UNSET:
                 _check_whole_delete(fields, payload)
-            self._deletes.append(len(self.singles))
+            self._deletes.append(len(self._singles))
         elif fields.op not in (None, "rate"):
             raise _RejectedError("bad_op", f'op {quoted(fields.op)} is not "rate" or "delete"')
         elif isinstance(fields.rating, list | bytes):
             rows = _batch(fields)
-            self._end_run()
             self._convert(rows, np.full(len(rows.rating), index), batch=True)
             return
-        self.singles.append(fields)
-        self.origins.append(index)
+        self._singles.append(fields)
+        self._origins.append(index)
 
     def finish(self, arrival: Callable[[int], int]) -> Decoded:
-        self._end_run()
+        if self._singles:
+            user, item, rating, ts = (list(map(attrgetter(it), self._singles)) for it in _PACKED)
+            self._convert(Rows(user, item, rating, ts, self._deletes), np.array(self._origins))
         events = Events.join([events for events, _ in self._parts])
         messages = np.concatenate([np.empty(0, np.int64), *(origins for _, origins in self._parts)])
+        if (messages[1:] < messages[:-1]).any():
+            order = np.argsort(messages, kind="stable")
+            events, messages = events.take(order), messages[order]
         self.rejections.sort(key=attrgetter("message"))
         return Decoded(_stamped(events, messages, arrival), messages, self.rejections)
-
-    def _end_run(self) -> None:
-        if self.singles:
-            user, item, rating, ts = (list(map(attrgetter(it), self.singles)) for it in _PACKED)
-            self._convert(Rows(user, item, rating, ts, self._deletes), np.array(self.origins))
-            for run in (self.singles, self.origins, self._deletes):
-                run.clear()
 
     def _convert(self, rows: Rows, origins: Array, batch: bool = False) -> None:
         events, faults = typed(rows, self._declared)

@@ -73,6 +73,45 @@ def test_the_decoder_accepts_just_what_the_schema_does(encode, message):
     assert all(rejection.fault.reason in REASONS for rejection in rejections)
 
 
+words = st.sampled_from(
+    [
+        *[
+            "0",
+            "-0",
+            "7",
+            "-7",
+            "007",
+            "4.5",
+            "-0.25",
+            "4.",
+            ".5",
+            "1e2",
+            "196.0",
+            "0.1",
+            "4.5.5",
+            "-",
+            "9007199254740993",
+            "1700000000",
+        ],
+        "null",
+        "true",
+    ]
+) | st.sampled_from(
+    ['"a"', '""', '"4"', '"a b"', '"\\u0041"', '"é"', '"\t"', '"a', '"delete"', "[1]"]
+)
+spaces = st.sampled_from(["", "", " ", "\n"])
+fields = st.tuples(st.sampled_from(["user", "item", "rating", "ts", "op", "x"]), spaces, words)
+
+
+@settings(max_examples=1000)
+@given(st.lists(fields, max_size=2), st.sampled_from(["}", "}", "} ", "", "}}", ",}", "}\0"]))
+def test_native_code_reads_plain_json_just_as_the_general_decoder_does(extra, end):
+    text = "".join(f',{space}"{name}"{space}:{space}{word}{space}' for name, space, word in extra)
+    payload = ('{"user":1,"item":"i","rating":2.5' + text + end).encode()
+    # Native code declines a byte-order mark, and the general decoder passes over it.
+    assert decoded(payload) == decoded(b"\xef\xbb\xbf" + payload)
+
+
 @given(st.lists(messages, max_size=8))
 def test_a_message_decodes_the_same_whatever_its_neighbours(batch):
     payloads = list(map(msgspec.json.encode, batch))
