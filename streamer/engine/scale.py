@@ -54,7 +54,9 @@ class Histogram:
 
     def add(self, ratings: Array) -> int:
         """Count these ratings, leaving out the NaNs of deletes. Returns how many that was."""
-        ratings = ratings[ratings == ratings]
+        ratings = ratings.copy()  # Now contiguous, and so quick to look through.
+        if np.isnan(ratings).any():
+            ratings = ratings[~np.isnan(ratings)]
         self._waiting.append(ratings)
         self.count += len(ratings)
         if self.count - self._tallied + 64 * len(self._waiting) > _MOST_WAITING:

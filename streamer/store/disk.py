@@ -74,6 +74,8 @@ class Disk:
     def link(self, path: Path, target: str) -> None:
         self.remove(draft_of(path))
         draft_of(path).symlink_to(target)
+        if not path.is_symlink():
+            self.remove(path)  # A copy of the state directory may have turned it into a directory.
         self.publish(draft_of(path), path)
 
     def remove_drafts(self, directory: Path) -> None:

@@ -84,7 +84,7 @@ class IdIndex:
     def _resolve(
         self, side: Side, ids: Ids, other: Ids, deletes: Array
     ) -> tuple[Array, RowChanges]:
-        actions = np.where(deletes, _FIND, _ADD)
+        actions = _ADD - deletes.view(np.uint8)  # A delete only finds.
         if other.null_count:
             actions[np.asarray(other.is_null())] = _REMOVE
         if ids.null_count:

@@ -1,6 +1,7 @@
 """Snapshot requests, left as files. Unlike a signal, one crosses containers and gets an answer."""
 
 import logging
+import os
 import time
 import uuid
 from itertools import count
@@ -35,7 +36,7 @@ def request_snapshot(state_dir: Path) -> Path | None:
 
 
 def waiting_requests(state_dir: Path) -> list[Path]:
-    return list(state_dir.glob(f"request-*{_ASKED}"))
+    return [Path(it) for it in os.scandir(state_dir) if it.name.endswith(_ASKED)]
 
 
 def answer(request: Path, outcome: Path | Exception) -> None:

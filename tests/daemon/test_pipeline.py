@@ -152,6 +152,20 @@ def test_the_stored_shape_holds_unless_another_is_asked_for(state, trained, real
     assert snapshot_rmse(snapshot, real_split[1]) == pytest.approx(trained[1], abs=1e-4)
 
 
+def test_snapshots_go_on_in_a_copy_that_followed_the_latest_link(state, tmp_path):
+    opened(state).snapshot()
+    copy = shutil.copytree(state, tmp_path / "copy", symlinks=False)
+    assert opened(copy).snapshot() == (copy / "snapshots" / "latest").resolve()
+
+
+def test_endless_replays_do_not_overfit(tmp_path):
+    events, pipeline, errors = generated(110_000, 500, 600), opened(tmp_path), []
+    bulk_load(pipeline, [events[:100_000]])
+    for _ in range(30):
+        errors.append(held_out_rmse(replayed(pipeline, 5), events[100_000:]))
+    assert errors[-1] < 1.002 * min(errors)
+
+
 def test_another_shape_is_relearned_from_history(state, trained, real_split):
     pipeline = opened(state, factors=64)
     assert pipeline.schedule.is_due(len(real_split[0]), interval_passed=False, backlog=False)

@@ -21,8 +21,8 @@ def test_integers_and_their_text_are_one_id():
 
 @given(st.lists(st.tuples(ids, st.booleans()), min_size=1, max_size=300), st.integers(0, 5))
 def test_the_index_agrees_with_a_dictionary(steps, skip):
-    steps = [(str(number), False) for number in range(40)] + steps
-    steps += [(str(number), True) for number in range(0, 40, 3)]
+    steps = [(f"u{number}", False) for number in range(40)] + steps
+    steps += [(f"u{number}", True) for number in range(0, 40, 3)]
     rows = [(user, None, DELETE, 0) if gone else (user, "i", 1, 0) for user, gone in steps]
     expected, rows_made = {}, 0
     for user, gone in steps[skip:]:

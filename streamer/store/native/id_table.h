@@ -25,6 +25,7 @@ class IdTable {
 
   // Only an integer's one usual spelling is that integer: "0196", "+196" and "-0" are not.
   static Key key(std::string_view text) {
+    if (const auto number = short_number(text); number >= 0) return key(number);
     int64_t number = 0;
     const char* end = text.data() + text.size();
     const auto [stop, error] = std::from_chars(text.data(), end, number);
@@ -33,13 +34,24 @@ class IdTable {
     return {std::hash<std::string_view>()(text), text};
   }
 
-  void prefetch(const Key& key) const { __builtin_prefetch(&slots_[home(key.value)]); }
+  void prefetch(const Key& key) const {
+    if (!is_small(key)) __builtin_prefetch(&slots_[home(key.value)]);
+  }
 
-  int32_t find(const Key& key) const { return slots_[probe(key)].row; }
+  int32_t find(const Key& key) const {
+    if (!is_small(key)) return slots_[probe(key)].row;
+    return key.value < small_.size() ? small_[key.value] : kNoRow;
+  }
 
   // The key must be absent.
   void insert(const Key& key, int32_t row) {
-    if (++size_ * 3 > slots_.size() * 2) grow();
+    ++size_;
+    if (is_small(key)) {
+      if (small_.size() <= key.value) small_.resize(key.value + 1, kNoRow);
+      small_[key.value] = row;
+      return;
+    }
+    if (++hashed_ * 3 > slots_.size() * 2) grow();
     slots_[probe(key)] = {key.value, row, !key.text.empty()};
     if (key.text.empty()) return;
     if (texts_.size() <= static_cast<size_t>(row)) texts_.resize(row + size_t{1});
@@ -48,6 +60,11 @@ class IdTable {
 
   // The key must be present. Later slots shift back into the gap, so there are no tombstones.
   void erase(const Key& key) {
+    --size_;
+    if (is_small(key)) {
+      small_[key.value] = kNoRow;
+      return;
+    }
     size_t gap = probe(key);
     if (slots_[gap].is_text) std::string().swap(texts_[slots_[gap].row]);
     for (size_t at = next(gap); slots_[at].row != kNoRow; at = next(at)) {
@@ -56,7 +73,7 @@ class IdTable {
       gap = at;
     }
     slots_[gap] = Slot();
-    --size_;
+    --hashed_;
   }
 
   size_t size() const { return size_; }
@@ -67,6 +84,21 @@ class IdTable {
     int32_t row = kNoRow;
     bool is_text = false;
   };
+
+  // The usual case, in half the time that from_chars takes. Negative if the text is anything else.
+  static int64_t short_number(std::string_view text) {
+    if (text.empty() || text.size() > 18 || text[0] == '0') return -1;
+    uint64_t number = 0;
+    bool digits = true;
+    for (const unsigned char c : text) {
+      digits &= c - '0' + 0u < 10;
+      number = 10 * number + (c - '0');
+    }
+    return digits ? static_cast<int64_t>(number) : -1;
+  }
+
+  // Most integer ids are counters. An array of them is a sixth of the size of their slots.
+  static bool is_small(const Key& key) { return key.text.empty() && key.value < 1 << 23; }
 
   size_t mask() const { return slots_.size() - 1; }
   size_t next(size_t at) const { return (at + 1) & mask(); }
@@ -103,7 +135,8 @@ class IdTable {
 
   std::vector<Slot> slots_ = std::vector<Slot>(16);
   std::vector<std::string> texts_;  // By row.
-  size_t size_ = 0;
+  std::vector<int32_t> small_;      // Rows, by id.
+  size_t size_ = 0, hashed_ = 0;
   const uint64_t salt_ = std::random_device()();
 };
 

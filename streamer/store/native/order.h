@@ -78,7 +78,9 @@ void sort_by(Span<Event>& events, Event*& spare, Field field) {
     high = std::max(high, field(event));
   }
   if (high <= low) return;
-  const int bits = 32 - __builtin_clz(high - low), passes = (bits + 10) / 11;
+  // A pass is worth about as many buckets as there are events, up to what the cache holds.
+  const int widest = std::clamp(64 - __builtin_clzll(events.size), 8, 14);
+  const int bits = 32 - __builtin_clz(high - low), passes = (bits + widest - 1) / widest;
   const int digit = (bits + passes - 1) / passes, mask = (1 << digit) - 1;
   for (int shift = 0; shift < bits; shift += digit) {
     distribute({{events.data, events.size}}, spare, mask + 1,
