@@ -7,7 +7,8 @@ import numpy as np
 from streamer.engine.scale import Scale
 from streamer.ratings import Array
 
-_EPOCHS_PER_LAMBDA, _FADING_EPOCHS = 480, 6
+_MOST_LAMBDA = 0.06
+_MOST_CREDIT, _FADING_EPOCHS = 28, 6
 
 
 class Rule(NamedTuple):
@@ -54,7 +55,8 @@ def biased_rule(scale: Scale, alpha: float, beta: float, lambda_: float, credit:
         *scale,
         alpha=alpha,
         beta=beta,
-        least_step=credit.share * alpha / 4,
+        # The less regularisation there is, the sooner steps of a given size fit noise.
+        least_step=alpha / 4 * credit.share * min(max(lambda_ / _MOST_LAMBDA, 1 / 3), 1) ** 1.5,
         lambda_=lambda_,
         live_user_step=2 * alpha,
         live_item_step=alpha,
@@ -82,9 +84,9 @@ def plain_rule(scale: Scale, alpha: float, beta: float, lambda_: float, epoch: i
 def lambda_for(ratings: int, rows: int) -> float:
     """The constant part of λ. The more ratings there are, in all and for each row, the less noise
     there is to hold back."""
-    by_size = (100_000 / max(ratings, 1)) ** 0.19
+    by_size = (100_000 / max(ratings, 1)) ** 0.17
     by_density = (6 * max(rows, 1) / max(ratings, 1)) ** 0.35
-    return float(np.clip(0.06 * max(by_size, by_density), 0.02, 0.06))
+    return float(_MOST_LAMBDA * np.clip(max(by_size, by_density), 1 / 3, 1))
 
 
 class Credit(NamedTuple):
@@ -101,7 +103,6 @@ class Credit(NamedTuple):
         """How much of the least step is left. It fades out over the last few epochs."""
         return min(self.epochs / _FADING_EPOCHS, 1.0)
 
-    def next_epoch(self, growth: float, lambda_: float) -> "Credit":
-        """`growth` is the new part of history. More regularisation affords more epochs."""
-        most = _EPOCHS_PER_LAMBDA * lambda_
-        return Credit(min(self.epochs - self.share + 2 * most * growth, most))
+    def next_epoch(self, growth: float) -> "Credit":
+        """`growth` is the new part of history. The 2% that start a replay earn about one epoch."""
+        return Credit(min(self.epochs - self.share + 2 * _MOST_CREDIT * growth, _MOST_CREDIT))
