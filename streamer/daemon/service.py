@@ -53,7 +53,7 @@ class Daemon:
         while not self._signals.stop and not self.failed:
             if (left := deadline - time.monotonic()) <= 0:
                 return True
-            time.sleep(min(left, 0.05))
+            time.sleep(min(left, 0.1))
         return False
 
 
@@ -90,8 +90,8 @@ def start_daemon(settings: Settings, signals: Signals) -> Iterator[Daemon]:
         threads.repeat("watch", 0.25, watcher.refresh)
         threads.repeat("intake", 0, intake.step)
         threads.repeat("sync", 0.1, pipeline.ledger.sync)
-        threads.repeat("replay", 0.05, Replayer(pipeline, intake, settings.replay_interval))
-        threads.repeat("keep", 0.05, lambda: keeper(signals.take_snapshot_request()))
+        threads.repeat("replay", 0.1, Replayer(pipeline, intake, settings.replay_interval))
+        threads.repeat("keep", 0.1, lambda: keeper(signals.take_snapshot_request()))
         threads.repeat("monitor", 0.25, monitor.sample)
         try:
             server.report(monitor.status)

@@ -29,7 +29,7 @@ _DEFAULTS = {
     "enable.auto.commit": False,
     "enable.auto.offset.store": False,
     "fetch.queue.backoff.ms": 10,  # The default of a second starves a fast reader.
-    "fetch.wait.max.ms": 10,  # The embedded broker waits this out even when a message comes.
+    "fetch.wait.max.ms": 20,  # The embedded broker waits this out even when a message comes.
     "queued.max.messages.kbytes": 16384,
 }
 
