@@ -20,9 +20,17 @@ Command = Callable[..., None]
 Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Files of ratings.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
+ENGINE = ("engine", "threads", "simd", "devices", "gpu_replay", "gpu_memory")
 LEARNING = (
-    *("model", "factors", "precision", "alpha", "beta", "lambda_", "rating_range", "seed"),
-    *("engine", "threads", "simd", "devices", "gpu_replay", "gpu_memory"),
+    "model",
+    "factors",
+    "precision",
+    "alpha",
+    "beta",
+    "lambda_",
+    "rating_range",
+    "seed",
+    *ENGINE,
 )
 KEEPING = ("state_dir", "keep_snapshots")
 KAFKA = ("brokers", "topic", "kafka")

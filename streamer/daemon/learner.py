@@ -94,7 +94,7 @@ class Learner:
     def plan_epoch(self, grid: Grid, growth: float) -> None:
         """Choose λ and the least step. `growth` is the part of history that no epoch has seen."""
         self._chosen_lambda = lambda_for(grid.size, sum(map(np.count_nonzero, grid.counts)))
-        self._credit = self._credit.next_epoch(growth, self._chosen_lambda)
+        self._credit = self._credit.next_epoch(growth)
         self.refit()
 
     def learn(self, record: Record, predictions: Array | None = None) -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from streamer.engine.cpu.engine import instruction_sets
 from streamer.ingest.samples import generated
 from tests.support.data import manifest_of, snapshot_rmse, write_csv
 from tests.support.processes import STREAMER, streamer
@@ -71,6 +72,24 @@ def test_evaluate_writes_the_predictions_it_scored_in_time_order(tmp_path, ratin
     report = json.loads(streamer("evaluate", ratings, "--predictions", out, "--json").stdout)
     error = np.sqrt(np.mean((np.loadtxt(out) - EVENTS.rating) ** 2))
     assert report == {"events": 3000, "rmse": pytest.approx(error)}
+
+
+def test_one_thread_and_a_seed_repeat_bit_for_bit(tmp_path, ratings):
+    def outputs(name, seed):
+        options, out = ("--threads", 1, "--seed", seed), tmp_path / f"{name}.txt"
+        streamer("train", ratings, "--epochs", 3, "--state-dir", tmp_path / name, *options)
+        streamer("evaluate", ratings, "--predictions", out, *options)
+        return manifest_of(tmp_path / name / "snapshots/latest")["checksums"], out.read_text()
+
+    first, again, other = outputs("a", 1), outputs("b", 1), outputs("c", 2)
+    assert first == again
+    assert all(ours != theirs for ours, theirs in zip(first, other, strict=True))
+
+
+def test_bench_reports_each_instruction_set():
+    speeds = json.loads(streamer("bench", "--ratings", 5000, "--json").stdout)["speeds"]
+    assert [speed["engine"].split("(")[1].split(",")[0] for speed in speeds] == instruction_sets()
+    assert speeds[0]["bytes_per_second"] == pytest.approx(1036 * speeds[0]["updates_per_second"])
 
 
 def test_a_dry_run_prints_events(tmp_path):

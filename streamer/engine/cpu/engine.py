@@ -18,11 +18,16 @@ _ROW_RATINGS = 1 << 18  # In a row of the grid: enough to reuse each column whil
 _LEAST_ROWS = 16  # With fewer, the order of the blocks is not random enough.
 
 
+def instruction_sets() -> list[str]:
+    """Those of this processor, fastest first."""
+    return _native.instruction_sets()
+
+
 class CpuEngine(Engine):
     name = "cpu"
 
     def __init__(self, shape: Shape, threads: int, simd: str | None = None, seed: int = 0) -> None:
-        available = _native.instruction_sets()
+        available = instruction_sets()
         simd = simd or available[0]
         if simd not in available:
             raise InputError(

@@ -1,0 +1,1 @@
+"""The product beside its peers, in one run. `make bench` runs it; docs/benchmarks.md explains."""

@@ -1,0 +1,36 @@
+"""Runs the benchmarks and prints their table."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from tests.benchmarks import batch, kafka, scale, stream
+from tests.benchmarks.datasets import Datasets
+
+SECTIONS = {
+    "batch": batch.run,
+    "stream": stream.run,
+    "kafka": kafka.run,
+    "scale": scale.run,
+    "surprise": batch.beside_surprise,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m tests.benchmarks", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
+    parser.add_argument("--real", nargs="+", type=Path, default=[], help="files of real ratings")
+    parser.add_argument("--plot", type=Path, default=Path("docs/rmse-against-time.png"))
+    parser.add_argument("--shrink", type=int, default=1, help="divide every size, to try it out")
+    options = parser.parse_args()
+
+    print("| Measure | MF Streamer | Compared with | Result |\n|---|---|---|---|")
+    with tempfile.TemporaryDirectory(prefix="streamer-bench-") as scratch:
+        data = Datasets(Path(scratch), options.real, options.shrink, options.plot)
+        for name in options.only:
+            for row in SECTIONS[name](data):
+                print("|", " | ".join(row), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,107 @@
+"""Replays: their speed and their accuracy, beside LIBMF and Surprise."""
+
+from itertools import accumulate
+from statistics import median
+
+from tests.benchmarks.datasets import lower
+from tests.benchmarks.peers import Libmf, surprise_svd
+
+LAMBDAS = (0.01, 0.02, 0.03, 0.04, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.5)
+EPOCHS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 60)
+DEFAULT_EPOCHS, LONG_RUN, ROUNDS = 40, 300, 3
+
+
+def run(data):
+    for split in data.real_splits:
+        best = Libmf(split).best(LAMBDAS, EPOCHS, start=(6, 8))
+        errors = held_out_errors(data, split, LONG_RUN)
+        yield from accuracy(data, split, errors, best)
+
+    split = data.netflix_shaped
+    libmf = Libmf(split)
+    best, errors = libmf.best(LAMBDAS, EPOCHS, start=(2, 4)), held_out_errors(data, split, LONG_RUN)
+    yield from accuracy(data, split, errors, best)
+    yield from speed(data, split, libmf, best)
+
+
+def beside_surprise(data):
+    """A section of its own, because Surprise takes longer than all the rest."""
+    for split in (*data.real_splits, data.netflix_shaped):
+        ours, theirs = held_out_errors(data, split, DEFAULT_EPOCHS)[-1], surprise_svd(split)
+        peer = f"Surprise SVD {theirs:.4f}"
+        yield f"Held-out RMSE, {split.name}", f"{ours:.4f}", peer, lower(ours, theirs)
+
+
+def held_out_errors(data, split, epochs, *options):
+    report = data.train(split.train_file, epochs, "--test", split.test_file, *options)
+    return [epoch["test_rmse"] for epoch in report["epochs"]]
+
+
+def accuracy(data, split, errors, best):
+    ours, peer = errors[DEFAULT_EPOCHS - 1], f"λ {best.lambda_}, epoch {best.epochs}"
+    yield (
+        f"Held-out RMSE, {split.name}",
+        f"{ours:.4f}",
+        f"LIBMF {best.rmse:.4f} ({peer})",
+        lower(ours, best.rmse),
+    )
+    own = f"its best epoch, {min(errors):.4f}"
+    yield (
+        f"After {LONG_RUN} replays, {split.name}",
+        f"{errors[-1]:.4f}",
+        own,
+        lower(errors[-1], min(errors)),
+    )
+    full = held_out_errors(data, split, DEFAULT_EPOCHS, "--precision", "fp32")[-1]
+    yield f"fp16, {split.name}", f"{ours:.4f}", f"fp32 {full:.4f}", lower(ours, full)
+
+
+def speed(data, split, libmf, best):
+    """The two take turns, so that a busy neighbour on the machine slows both. Medians are shown."""
+    size, rounds = len(split.train), []
+    for _ in range(ROUNDS):
+        report = data.train(split.train_file, 12, "--test", split.test_file)
+        seconds = [epoch["seconds"] for epoch in report["epochs"]]
+        clock = list(accumulate(seconds, initial=report["prepare_seconds"]))[1:]
+        errors = [epoch["test_rmse"] for epoch in report["epochs"]]
+        reached = min(
+            (t for t, e in zip(clock, errors, strict=True) if e <= best.rmse), default=float("inf")
+        )
+        # LIBMF's first epoch trains only eight factors, so its speed is that of the later ones.
+        first, whole = (libmf.fit(best.lambda_, n, again=True).seconds for n in (1, best.epochs))
+        rates = size / median(seconds), size * (best.epochs - 1) / (whole - first)
+        rounds.append((*rates, reached, whole, report["prepare_seconds"]))
+    ours, theirs, our_time, their_time, preparing = map(median, zip(*rounds, strict=True))
+    yield (
+        f"Replay updates/s, {split.name}",
+        f"{ours / 1e6:.1f} M",
+        f"LIBMF {theirs / 1e6:.1f} M",
+        f"{ours / theirs:.1f}×",
+    )
+    our_cell = f"{our_time:.1f} s ({preparing:.1f} s preparing)"
+    yield (
+        f"Time to RMSE {best.rmse:.4f}",
+        our_cell,
+        f"LIBMF {their_time:.1f} s",
+        f"{their_time / our_time:.1f}×",
+    )
+
+    for epochs in (2, 3, 4, 10):
+        libmf.fit(best.lambda_, epochs)
+    plot(data.plot, split.name, (clock, errors), libmf.curve(best.lambda_), best)
+
+
+def plot(path, name, ours, fits, best):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 3.8), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(*ours, "o-", markersize=4, label="MF Streamer, defaults")
+    theirs = [it.seconds for it in fits], [it.rmse for it in fits]
+    axes.plot(*theirs, "s-", markersize=4, label=f"LIBMF with AVX, λ {best.lambda_}")
+    axes.axhline(best.rmse, color="grey", linestyle=":", label="LIBMF's best")
+    axes.set(xlabel="Seconds, preparation included", ylabel="Held-out RMSE", xlim=0)
+    axes.set_title(f"{name} ratings, k = 128, two threads")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False)
+    figure.savefig(path, dpi=110)
