@@ -86,9 +86,9 @@ def speed(data, split, libmf, best):
         f"{their_time / our_time:.1f}×",
     )
 
-    for epochs in (2, 3, 4, 10):
-        libmf.fit(best.lambda_, epochs)
-    plot(data.plot, split.name, (clock, errors), libmf.curve(best.lambda_), best)
+    others = [libmf.fit(best.lambda_, n, again=True) for n in {2, 3, 4, 9} - {best.epochs}]
+    curve = sorted([*others, libmf.fit(best.lambda_, best.epochs)], key=lambda it: it.epochs)
+    plot(data.plot, split.name, (clock, errors), curve, best)
 
 
 def plot(path, name, ours, fits, best):

@@ -67,11 +67,6 @@ class Libmf:
                 return self.fit(lambdas[best[0]], epochs[best[1]])
             start = best
 
-    def curve(self, lambda_):
-        return sorted(
-            (it for it in self._fits.values() if it.lambda_ == lambda_), key=lambda it: it.epochs
-        )
-
 
 def surprise_svd(split):
     import pandas as pd
@@ -99,6 +94,7 @@ def _rows(events):
     )
 
 
+@np.errstate(all="ignore")  # Its largest step diverges on some scales.
 def river_progressive(events):
     """Its lowest progressive RMSE over a few settings, and what they were."""
     results = []
@@ -108,7 +104,7 @@ def river_progressive(events):
             predictions.append(model.predict_one(user, item))
             model.learn_one(user, item, rating)
         results.append((rmse(np.array(predictions), events.rating), f"k={factors}, step {step}"))
-    return min(results)
+    return min(result for result in results if np.isfinite(result[0]))
 
 
 def river_events_per_second(events):
