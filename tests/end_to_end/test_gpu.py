@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -86,7 +87,8 @@ def test_a_device_fault_ends_the_daemon_and_loses_nothing(broker, start):
     failing = emulated_command("--fail-after", 600)
     daemon = start(*arguments, "--engine", "cuda", "--devices", "0,1", command=failing)
     assert daemon.process.wait(60) == 1
-    assert "failed: cudaErrorIllegalAddress" in daemon.log
+    # The runtime and the driver name the fault differently, and either may meet it first.
+    assert re.search(r"GPU \d failed: .*an illegal memory access", daemon.log), daemon.log
 
     daemon = start(*arguments)
     wait_for(lambda: json.loads(daemon.get("/v1/status")[1])["events"] >= 4000)
