@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 _CHECKPOINT_EVENTS = 8_000_000  # Bounds the journal, and so the time that a restart takes.
 
 
-class Replayer:
+class ReplayChore:
     def __init__(self, pipeline: Pipeline, intake: Intake, interval: float) -> None:
         self._pipeline, self._intake, self._interval = pipeline, intake, interval
         self._last = time.monotonic()

@@ -1,6 +1,7 @@
 """Intake: takes what Kafka has, decodes it, and hands it to the pipeline."""
 
 import logging
+import math
 import time
 
 import numpy as np
@@ -13,10 +14,11 @@ from streamer.ratings import Array
 
 log = logging.getLogger(__name__)
 
-FOLD_WEIGHT = 1 << 21
+FOLD_WEIGHT = 1 << 22
 """Events waiting in memory that call for a fold. Intake waits for it at twice as many."""
 
-_POLL_SECONDS = 0.1
+_POLL_SECONDS = 0.05
+_QUIET_SECONDS, _QUIET_POLL_SECONDS = 2.0, 0.5  # A poll ends as soon as a message comes.
 _SPARE_SECONDS = 0.05  # Between spare passes while events keep coming, so each has a fair batch.
 _REPORT_SECONDS = 0.05
 _BACKLOG_SECONDS = 0.25
@@ -32,7 +34,7 @@ class Intake:
     ) -> None:
         self._reader, self._pipeline, self._declared = reader, pipeline, declared
         self._rejections = _RejectionLog()
-        self._caught_up = self._rehearsed = self._reported = time.monotonic()
+        self._behind_since = self._rehearsed = self._reported = time.monotonic()
         self._owes_passes = False
         self.lag = 0
 
@@ -42,23 +44,26 @@ class Intake:
 
     @property
     def has_backlog(self) -> bool:
-        return time.monotonic() - self._caught_up > _BACKLOG_SECONDS
+        return time.monotonic() - self._behind_since > _BACKLOG_SECONDS
 
-    def step(self) -> None:
+    def step(self) -> bool:
         """Take one batch or, if none is there, use the spare time and then wait a little."""
         if time.monotonic() - self._reported >= _REPORT_SECONDS:
             self.report()
         if self._pipeline.ledger.pending_weight >= 2 * FOLD_WEIGHT:
             time.sleep(0.005)
-            return
+            return True
         polled = self._reader.poll(0)
         if polled is None:
-            self._caught_up = now = time.monotonic()
+            self._behind_since, now = math.inf, time.monotonic()
             if self._owes_passes and now - self._rehearsed >= _SPARE_SECONDS:
                 self._owes_passes, self._rehearsed = self._pipeline.rehearse() > 0, now
-            polled = self._reader.poll(_SPARE_SECONDS if self._owes_passes else _POLL_SECONDS)
+            quiet = self.ready and now - self._rehearsed > _QUIET_SECONDS
+            polled = self._reader.poll(_QUIET_POLL_SECONDS if quiet else _POLL_SECONDS)
         if polled is not None:
+            self._behind_since = min(self._behind_since, time.monotonic())
             self._take(polled)
+        return polled is not None
 
     def report(self) -> None:
         # Only what is synced: Kafka must never be ahead of the journal.

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from streamer.daemon.chores import Keeper, Replayer
+from streamer.daemon.chores import Keeper, ReplayChore
 from streamer.daemon.intake import Intake
 from streamer.daemon.monitor import Monitor
 from streamer.daemon.pipeline import Pipeline
@@ -54,6 +54,8 @@ class Daemon:
             if (left := deadline - time.monotonic()) <= 0:
                 return True
             time.sleep(min(left, 0.1))
+            if self._signals.wants_snapshot:
+                self._threads.stir()
         return False
 
 
@@ -90,7 +92,7 @@ def start_daemon(settings: Settings, signals: Signals) -> Iterator[Daemon]:
         threads.repeat("watch", 0.25, watcher.refresh)
         threads.repeat("intake", 0, intake.step)
         threads.repeat("sync", 0.1, pipeline.ledger.sync)
-        threads.repeat("replay", 0.1, Replayer(pipeline, intake, settings.replay_interval))
+        threads.repeat("replay", 0.1, ReplayChore(pipeline, intake, settings.replay_interval))
         threads.repeat("keep", 0.1, lambda: keeper(signals.take_snapshot_request()))
         threads.repeat("monitor", 0.25, monitor.sample)
         try:

@@ -22,9 +22,13 @@ class Signals:
             # An exiting interpreter would bring back the default, which kills.
             atexit.register(signal.signal, number, signal.SIG_IGN)
 
+    @property
+    def wants_snapshot(self) -> bool:
+        return not self._snapshots.empty()
+
     def take_snapshot_request(self) -> bool:
-        wanted = not self._snapshots.empty()
-        while not self._snapshots.empty():
+        wanted = self.wants_snapshot
+        while self.wants_snapshot:
             self._snapshots.get()
         return wanted
 

@@ -1,7 +1,11 @@
 """Runs the daemon's steps, each in a thread of its own."""
 
 import threading
+import time
 from collections.abc import Callable
+
+_AWAKE_SECONDS = 2.0
+_DOZE_SECONDS = 0.5
 
 
 class Threads:
@@ -11,22 +15,43 @@ class Threads:
     def __init__(self) -> None:
         self.failure: BaseException | None = None
         self._stopping = threading.Event()
+        self._stirred = threading.Condition()
+        self._last_work = time.monotonic()
         self._threads: list[threading.Thread] = []
 
     def repeat(self, name: str, pause: float, step: Callable[[], bool | None]) -> None:
-        """Pauses between steps, unless one returns True."""
+        """A step returns True if it found work, and then runs again at once. Otherwise it pauses,
+        and for longer once no step has found any for a while. One with no pause does its own
+        waiting."""
 
         def loop() -> None:
             try:
-                while not self._stopping.wait(0 if step() else pause):
-                    pass
+                while not self._stopping.is_set():
+                    if step():
+                        self.stir()
+                    elif pause:
+                        self._rest(pause)
             except BaseException as error:
                 self.failure = self.failure or error
 
         self._threads.append(threading.Thread(target=loop, name=name, daemon=True))
         self._threads[-1].start()
 
+    def stir(self) -> None:
+        """Wake the threads that are dozing."""
+        with self._stirred:
+            self._last_work = time.monotonic()
+            self._stirred.notify_all()
+
     def stop(self) -> None:
         self._stopping.set()
+        self.stir()
         for thread in self._threads:
             thread.join()
+
+    def _rest(self, pause: float) -> None:
+        with self._stirred:
+            if time.monotonic() - self._last_work > _AWAKE_SECONDS:
+                self._stirred.wait(_DOZE_SECONDS)
+                return
+        self._stopping.wait(pause)

@@ -9,6 +9,7 @@ import pyarrow as pa
 from streamer.events import Events, Ids
 from streamer.ingest.values import LEAST_MILLISECONDS, NO_TIME
 from streamer.ratings import Array
+from streamer.store.ids import compacted
 
 MESSAGE_BYTES = 256 << 10  # Well under Kafka's default limit of 1 MB.
 _MESSAGE_ROWS = 8192
@@ -51,11 +52,5 @@ def _times(ts: Array) -> bytes | list[float | None]:
 
 
 def _ids(ids: Ids) -> bytes | list[str]:
-    """Packed, if that changes no id: "007" must not become 7."""
-    try:
-        numbers = ids.cast(pa.int64())
-        if numbers.cast(ids.type).equals(ids):
-            return bytes(numbers.to_numpy().data)
-    except pa.ArrowInvalid:
-        pass
-    return list(ids.to_pylist())
+    ids = compacted(ids)
+    return bytes(ids.to_numpy().data) if ids.type == pa.int64() else list(ids.to_pylist())

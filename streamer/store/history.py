@@ -1,11 +1,11 @@
 """History: the rating grid and its ids. Records are folded in, and a manifest names the files."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import count, pairwise
+from itertools import count
 from pathlib import Path
 from typing import TypeVar
 
@@ -15,14 +15,14 @@ import numpy as np
 from streamer.ratings import EVENT, Array, Band, Grid, Side, as_bytes, balanced_cuts
 from streamer.store import _native, frames
 from streamer.store.disk import Disk
-from streamer.store.layers import Stack, StoredLayer
+from streamer.store.layers import Arrivals, Stack, StoredLayer, by_band
 from streamer.store.pages import Page, changed_pages
 from streamer.store.records import Progress, Record
 
 Stored = TypeVar("Stored", StoredLayer, Page)
 
 BAND_RATINGS = 1 << 20  # A band is split at twice this, which bounds the memory of any step.
-_COLUMN_ITEMS = 1024  # About as many rows as stay in a core's own cache.
+_COLUMN_ITEMS = 2048  # About as many rows as stay in a core's own cache.
 _LEAST_COLUMNS, _MOST_COLUMNS = 8, 256
 _NO_USER = np.iinfo(np.int32).max
 
@@ -141,8 +141,8 @@ class History:
         _native.tally_events(as_bytes(before), -1, *counts)
         _native.tally_events(as_bytes(after), 1, *counts)
         stacks = []
-        for first, events in zip(firsts.tolist(), _by_band([after], firsts), strict=True):
-            layers = [StoredLayer.arrange(events, cuts).placed(0, [])] if len(events) else []
+        for first, own in zip(firsts.tolist(), by_band([after], firsts, cuts), strict=True):
+            layers = [StoredLayer.arrange([own], cuts).placed(0, [])] if len(own.events) else []
             stacks.append(Stack(first, tuple(map(self._save, layers))))
         self._commit(replace(_with_stacks(self.contents, index, stacks), counts=counts))
 
@@ -151,7 +151,7 @@ class History:
         contents = self.contents
         counts, counting = _grown(contents.counts, rows), threading.Lock()
 
-        def stacked(stack: Stack, own: Array) -> Stack:
+        def stacked(stack: Stack, *own: Arrivals) -> Stack:
             layer, overridden = stack.addition(own, cuts)
             with counting:
                 _native.tally_ratings(as_bytes(layer.ratings), 1, *counts)
@@ -161,11 +161,12 @@ class History:
             )
 
         firsts = np.array([stack.first_user for stack in contents.stacks], np.int32)
-        # One thread more than cores, as one is usually waiting for the disk. A small fold keeps to
-        # one, and leaves the other cores to live events.
-        threads = min(self._workers + 1, sum(map(len, batches)) // BAND_RATINGS // 4 + 1)
+        # More threads than cores, as some are waiting for the disk. A small fold keeps to one, and
+        # leaves the other cores to live events.
+        threads = min(self._workers + 2, sum(map(len, batches)) // BAND_RATINGS // 4 + 1)
         with ThreadPoolExecutor(threads, "fold") as pool:
-            stacks = tuple(pool.map(stacked, contents.stacks, _by_band(batches, firsts)))
+            shares = pool.map(lambda it: by_band(it, firsts, cuts), _shares(batches, threads))
+            stacks = tuple(pool.map(stacked, contents.stacks, *shares))
         return replace(contents, cuts=cuts, stacks=stacks, counts=counts)
 
     def _save(self, part: Stored) -> Stored:
@@ -247,11 +248,9 @@ def _without_rows(events: Array, removed: list[Array]) -> Array:
     return events
 
 
-def _by_band(batches: list[Array], firsts: Array) -> Iterator[Array]:
-    """The events of each band, still in arrival order."""
-    grouped, cuts = np.empty(sum(map(len, batches)), EVENT), np.r_[np.int32(0), firsts[1:]]
-    ends = _native.split_by_user(list(map(as_bytes, batches)), cuts, as_bytes(grouped))
-    return (grouped[start:stop] for start, stop in pairwise([0, *ends]))
+def _shares(batches: list[Array], parts: int) -> list[list[Array]]:
+    size = -(-len(batches) // parts)
+    return [batches[start : start + size] for start in range(0, len(batches), size)]
 
 
 def _grown(counts: tuple[Array, Array], rows: Sequence[int] = (0, 0)) -> tuple[Array, Array]:

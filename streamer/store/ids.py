@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from streamer.events import Events, Ids
-from streamer.ratings import EVENT, Array, Side
+from streamer.ratings import EVENT, Array, Side, as_bytes
 from streamer.store import _native
 
 _SKIP, _FIND, _ADD, _REMOVE = np.arange(4, dtype=np.uint8)  # row_index.h's Action.
@@ -41,6 +41,16 @@ def text_column(offsets: Array, text: Array) -> Ids:
     return pa.StringArray.from_buffers(offsets.nbytes // 4 - 1, *buffers)
 
 
+def compacted(ids: Ids) -> Ids:
+    """The ids as integers, if that changes none of them: "007" must not become 7."""
+    if ids.type != pa.string() or ids.null_count:
+        return ids
+    numbers = np.empty(len(ids), np.int64)
+    if not _native.as_integers(*text_arrays(ids), numbers):
+        return ids
+    return pa.Array.from_buffers(pa.int64(), len(numbers), [None, pa.py_buffer(numbers)])
+
+
 class IdIndex:
     """Both sides' ids, for one thread at a time."""
 
@@ -66,9 +76,10 @@ class IdIndex:
         of_users = partial(self._resolve, Side.USER, events.user, events.item, deletes)
         if len(events) >= _WORTH_A_THREAD:
             of_users = self._second_thread.submit(of_users).result
-        resolved["rating"], resolved["ts"] = events.rating, events.ts
-        resolved["item"], items = self._resolve(Side.ITEM, events.item, events.user, deletes)
-        resolved["user"], users = of_users()
+        item_rows, items = self._resolve(Side.ITEM, events.item, events.user, deletes)
+        user_rows, users = of_users()
+        rating, ts = np.require(events.rating, np.float32, "C"), np.require(events.ts, "i8", "C")
+        _native.interleave(user_rows, item_rows, rating, ts, as_bytes(resolved))
         if deletes.any():
             resolved = resolved.compress((resolved["user"] >= 0) & (resolved["item"] >= 0))
         return resolved, (users, items)

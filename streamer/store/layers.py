@@ -4,6 +4,7 @@ A newer layer overrides an older one. It lists the places it overrides, so a rep
 without looking anything up.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import accumulate
@@ -12,6 +13,7 @@ from typing import NamedTuple, Self
 
 import msgspec
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from streamer.ratings import EVENT, RATING, Array, Layer, as_bytes, joined
 from streamer.store import _native, frames
@@ -23,6 +25,21 @@ _NOWHERE = np.empty(0, np.int64)
 
 class _Header(msgspec.Struct, tag="layer"):
     pass
+
+
+class Arrivals(NamedTuple):
+    """Some of a band's events, grouped by column and otherwise in arrival order."""
+
+    events: Array
+    offsets: Array
+
+
+def by_band(batches: list[Array], firsts: Array, cuts: Array) -> list[Arrivals]:
+    """Share events out among the bands that start at these users."""
+    events, bands = np.empty(sum(map(len, batches)), EVENT), np.r_[np.int32(0), firsts[1:]]
+    starts = _native.group_by_block(list(map(as_bytes, batches)), bands, cuts, as_bytes(events))
+    offsets = sliding_window_view(starts, len(cuts) + 1)[:: len(cuts)]
+    return [Arrivals(events[own[0] : own[-1]], own - own[0]) for own in offsets]
 
 
 @dataclass(frozen=True)
@@ -54,10 +71,11 @@ class StoredLayer:
         )
 
     @classmethod
-    def arrange(cls, events: Array, cuts: Array) -> Self:
-        """Sort events that are in arrival order, keeping the one that wins each pair."""
-        layer = cls._blank(len(events), cuts)
-        return layer._first(_native.arrange(as_bytes(events), cuts, layer._arrays))
+    def arrange(cls, arrivals: Sequence[Arrivals], cuts: Array) -> Self:
+        """Sort events, oldest first, keeping the one that wins each pair."""
+        layer = cls._blank(sum(len(it.events) for it in arrivals), cuts)
+        grouped = [(as_bytes(it.events), it.offsets) for it in arrivals]
+        return layer._first(_native.arrange(grouped, layer._arrays))
 
     def over(self, older: Self) -> Self:
         layer = self._blank(len(self) + len(older), self.cuts)
@@ -87,9 +105,8 @@ class StoredLayer:
 
     def events(self) -> Array:
         events = np.empty(len(self), EVENT)
-        for name in ("user", "item", "rating"):
-            events[name] = self.ratings[name]
-        events["ts"] = self.ts
+        user, item, rating = (self.ratings[name].copy() for name in ("user", "item", "rating"))
+        _native.interleave(user, item, rating, self.ts, as_bytes(events))
         return events
 
     @classmethod
@@ -130,9 +147,9 @@ class Stack:
             layers.append(Layer(layer.ratings, layer.offsets, bits))
         return tuple(layers)
 
-    def addition(self, events: Array, cuts: Array) -> Addition:
+    def addition(self, arrivals: Sequence[Arrivals], cuts: Array) -> Addition:
         """The layer that puts new events on top. One older than what its pair holds is dropped."""
-        new = StoredLayer.arrange(events, cuts)
+        new = StoredLayer.arrange(arrivals, cuts)
         unmatched = np.ones(len(new), np.bool_)
         stale, places, overridden = [_NOWHERE], [], []
         for older, base in reversed(list(zip(self.layers, self._bases, strict=False))):

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+CPU_GROUP = 4
+
 
 class Oracle:
     """Works on copies of the two sides' rows. Factors are rounded as they are stored."""
@@ -36,21 +38,27 @@ class Oracle:
         self._descend(user, item, error * (1 - gain.sum()), steps, decays)
         return np.clip(rule.mean + rule.spread * expected, rule.lowest, rule.highest)
 
-    def replay(self, ratings):
-        """An epoch over these ratings in this order. Returns the sum of squared errors."""
+    def replay(self, ratings, group=1):
+        """An epoch over these ratings in this order. Returns the sum of squared errors.
+
+        Up to `group` consecutive ratings of a user have their dot products taken together.
+        """
         for rows, side in ((self.users, "user"), (self.items, "item")):
             counts = np.bincount(ratings[side], minlength=len(rows))
             assert (rows["count"] == counts).all(), "the oracle knows only ratings seen live"
-        squares = sum(self.relearn(rating) ** 2 for rating in ratings)
+        squares = 0
+        for run in np.split(ratings, np.flatnonzero(np.diff(ratings["user"])) + 1):
+            for part in np.split(run, range(group, len(run), group)):
+                dots = [self._dot(self.users[it["user"]], self.items[it["item"]]) for it in part]
+                squares += sum(self.relearn(*it) ** 2 for it in zip(part, dots, strict=True))
         for rows in (self.users, self.items):
             rows["replayed"] += rows["count"]
         return squares * self.rule.spread**2
 
-    def relearn(self, rating):
+    def relearn(self, rating, dot=None):
         rule, user, item = self.rule, self.users[rating["user"]], self.items[rating["item"]]
-        error = (
-            self._standard(rating["rating"]) - user["bias"] - item["bias"] - self._dot(user, item)
-        )
+        dot = self._dot(user, item) if dot is None else dot
+        error = self._standard(rating["rating"]) - user["bias"] - item["bias"] - dot
         steps = [self._step(user), self._step(item)]
         variances = rule.user_variance, rule.item_variance
         for row, step, variance in zip((user, item), steps, variances, strict=True):

@@ -9,7 +9,7 @@ from streamer.engine.rows import Shape
 from streamer.engine.rule import Rule
 from streamer.errors import InputError
 from streamer.ratings import EVENT, Side
-from tests.engine.oracle import Oracle
+from tests.engine.oracle import CPU_GROUP, Oracle
 from tests.engine.problems import RULE, all_rows, assert_rows_match, fill, grid_of, random_events
 
 
@@ -39,7 +39,7 @@ def test_a_users_run_of_ratings_matches_the_oracle(simd, factors, precision):
     events["user"] = np.sqrt(events["item"] * 2).astype(int)
     grid = grid_of(events, 20, 200)
     oracle = Oracle(*fill(engine, 20, 200, count=grid.counts), RULE)
-    squares = oracle.replay(grid.bands[0].layers[0].ratings)
+    squares = oracle.replay(grid.bands[0].layers[0].ratings, CPU_GROUP)
     assert engine.replay(grid, RULE, 0) == pytest.approx(squares, 2e-3)
     assert_rows_match(all_rows(engine, 20, 200), (oracle.users, oracle.items), engine.shape.half)
 

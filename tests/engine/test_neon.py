@@ -10,7 +10,7 @@ import pytest
 
 from streamer.engine.cpu.engine import CpuEngine
 from streamer.engine.rows import Shape
-from tests.engine.oracle import Oracle
+from tests.engine.oracle import CPU_GROUP, Oracle
 from tests.engine.problems import RULE, assert_rows_match, fill, grid_of, random_events
 
 COMPILER, EMULATOR = "aarch64-linux-gnu-g++", "qemu-aarch64"
@@ -37,7 +37,7 @@ def test_neon_matches_the_oracle(driver, factors, precision):
     oracle = Oracle(*rows, RULE)
     for event in events:
         oracle.learn(event)
-    oracle.replay(ratings)
+    oracle.replay(ratings, CPU_GROUP)
 
     command = [EMULATOR, driver, *map(str, (int(shape.half), shape.width, 20, 20, 200))]
     given = b"".join(array.tobytes() for array in (RULE.packed(), *rows, events, ratings))

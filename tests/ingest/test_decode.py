@@ -163,7 +163,7 @@ def test_msgpacks_own_timestamps_are_read():
     assert decoded(msgspec.msgpack.encode(message))[0][0][3] == TS
 
 
-@pytest.mark.parametrize("ts", [None, int(time.time() + 10 * 86400) * 1000])
+@pytest.mark.parametrize("ts", [None, int(time.time() + 10 * 86400) * 1000], ids=["none", "ahead"])
 def test_kafkas_timestamp_replaces_a_missing_or_far_future_one(ts):
     assert one(ts=ts)[3] == ARRIVAL
 

@@ -11,6 +11,7 @@ namespace {
 
 using Bytes = Array<const uint8_t>;
 using Rows = Array<const int32_t>;
+using GroupedArrays = std::tuple<Bytes, Array<const int64_t>>;
 using SourceArrays = std::tuple<Bytes, Array<const int64_t>, Array<const int64_t>>;
 using TargetArrays = std::tuple<Array<uint8_t>, Array<int64_t>, Array<int64_t>>;
 
@@ -94,8 +95,28 @@ NB_MODULE(_native, module) {
       .def("release", [](RowIndex& self, const Rows& rows) { self.release(span(rows)); })
       .def("__len__", &RowIndex::size);
 
-  module.def("split_by_user", [](const std::vector<Bytes>& from, const Rows& cuts,
-                                 const Array<uint8_t>& to) {
+  module.def("as_integers", [](const Rows& offsets, const Bytes& text, const Array<int64_t>& to) {
+    const TextIds ids = text_ids(offsets, text);
+    require(ids.size() == span(to).size, "sizes differ");
+    for (int64_t at = 0; at < ids.size(); ++at) {
+      const IdTable::Key key = ids[at];
+      if (!key.text.empty() || ids.offsets[at] == ids.offsets[at + 1]) return false;
+      to.data()[at] = key.value;
+    }
+    return true;
+  }, WithoutGil());
+
+  module.def("interleave", [](const Rows& users, const Rows& items, const Array<const float>& ratings,
+                              const Array<const int64_t>& ts, const Array<uint8_t>& to) {
+    const auto events = structs<Event>(to);
+    for (const size_t size : {users.size(), items.size(), ratings.size(), ts.size()})
+      require(int64_t(size) == events.size, "sizes differ");
+    for (int64_t at = 0; at < events.size; ++at)
+      events[at] = {users.data()[at], items.data()[at], ratings.data()[at], ts.data()[at]};
+  }, WithoutGil());
+
+  module.def("group_by_block", [](const std::vector<Bytes>& from, const Rows& user_cuts,
+                                  const Rows& item_cuts, const Array<uint8_t>& to) {
     Batches batches;
     size_t bytes = 0;
     for (const Bytes& batch : from) {
@@ -103,14 +124,27 @@ NB_MODULE(_native, module) {
       bytes += batch.size();
     }
     require(bytes == to.size(), "sizes differ");
-    const Ranges bands(span(cuts));
-    return distribute(batches, structs<Event>(to).data, bands.size(),
-                      [&](const Event& event) { return bands(event.user); });
+    const Ranges bands(span(user_cuts)), columns(span(item_cuts));
+    const int64_t width = columns.size();
+    return distribute(batches, structs<Event>(to).data, bands.size() * width,
+                      [&](const Event& it) { return bands(it.user) * width + columns(it.item); });
   }, WithoutGil());
 
-  module.def("arrange", [](const Bytes& bytes, const Rows& cuts, const TargetArrays& to) {
-    const auto events = structs<const Event>(bytes);
-    return arrange(events, Ranges(span(cuts)), target(to, cuts.size(), events.size));
+  module.def("arrange", [](const std::vector<GroupedArrays>& from, const TargetArrays& to) {
+    std::vector<Batches> columns(std::get<2>(to).size() - 1);
+    int64_t size = 0;
+    for (const auto& [bytes, offsets] : from) {
+      const auto events = structs<const Event>(bytes);
+      const auto starts = span(offsets);
+      require(offsets.size() == columns.size() + 1 && starts[0] == 0 &&
+                  std::is_sorted(starts.begin(), starts.end()) &&
+                  starts[columns.size()] == events.size,
+              "bad column offsets");
+      for (size_t at = 0; at < columns.size(); ++at)
+        columns[at].push_back({events.data + starts[at], starts[at + 1] - starts[at]});
+      size += events.size;
+    }
+    return arrange(columns, target(to, columns.size(), size));
   }, WithoutGil());
 
   module.def("locate", [](const SourceArrays& newer, const SourceArrays& older,

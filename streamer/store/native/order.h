@@ -2,7 +2,6 @@
 #pragma once
 
 #include <algorithm>
-#include <memory>
 #include <vector>
 
 #include "arrays.h"
@@ -41,16 +40,22 @@ class Ranges {
 
 using Batches = std::vector<Span<const Event>>;
 
-// A stable counting sort. Returns where each bucket ends.
+// A stable counting sort. Returns where each bucket starts, and where the last one ends.
 template <class Bucket>
 std::vector<int64_t> distribute(const Batches& from, Event* to, int64_t buckets, Bucket bucket) {
   std::vector<int64_t> next(buckets + 1);
   for (const auto batch : from)
     for (const Event& event : batch) ++next[bucket(event) + 1];
   for (int64_t b = 1; b < buckets; ++b) next[b] += next[b - 1];
-  for (const auto batch : from)
-    for (const Event& event : batch) to[next[bucket(event)]++] = event;
+  for (const auto batch : from) {
+    for (const Event& event : batch) {
+      Event* place = &to[next[bucket(event)]++];
+      __builtin_prefetch(place + 4, 1);  // There are too many streams for the hardware to follow.
+      *place = event;
+    }
+  }
   next.pop_back();
+  next.insert(next.begin(), 0);
   return next;
 }
 
@@ -69,50 +74,77 @@ struct Columns {
 using Source = Columns<const Rating, const int64_t>;
 using Target = Columns<Rating, int64_t>;
 
-// A stable radix sort by one row field, over only the bits that vary. Swaps the buffers each pass.
-template <class Field>
-void sort_by(Span<Event>& events, Event*& spare, Field field) {
-  int low = INT32_MAX, high = 0;
-  for (const Event& event : events) {
-    low = std::min(low, field(event));
-    high = std::max(high, field(event));
+// Sorts by user and item, and otherwise keeps the order given. It first cuts the events into
+// pieces by user, so that each piece's radix passes stay in the core's own cache.
+class Sorter {
+ public:
+  // Calls visit(event) for each, in order.
+  template <class Visit>
+  void sort(const Batches& events, Visit visit) {
+    Extent users, items;
+    int64_t size = 0;
+    for (const auto batch : events) {
+      size += batch.size;
+      for (const Event& event : batch) users.include(event.user), items.include(event.item);
+    }
+    if (!size) return;
+    pieces_.resize(std::max<size_t>(pieces_.size(), size));
+    const int user_bits = std::max(users.bits() - bit_width(size / kPiece), 0);
+    const auto starts = distribute(events, pieces_.data(), 1 << (users.bits() - user_bits),
+                                   [=](const Event& it) { return (it.user - users.low) >> user_bits; });
+    for (size_t at = 0; at + 1 < starts.size(); ++at) {
+      Span<Event> piece{pieces_.data() + starts[at], starts[at + 1] - starts[at]};
+      spare_.resize(std::max<size_t>(spare_.size(), piece.size));
+      Event* spare = spare_.data();
+      sort_by(piece, spare, &Event::item, items.low, items.bits());
+      sort_by(piece, spare, &Event::user, users.low, user_bits);
+      for (const Event& event : piece) visit(event);
+    }
   }
-  if (high <= low) return;
-  // A pass is worth about as many buckets as there are events, up to what the cache holds.
-  const int widest = std::clamp(64 - __builtin_clzll(events.size), 8, 14);
-  const int bits = 32 - __builtin_clz(high - low), passes = (bits + widest - 1) / widest;
-  const int digit = (bits + passes - 1) / passes, mask = (1 << digit) - 1;
-  for (int shift = 0; shift < bits; shift += digit) {
-    distribute({{events.data, events.size}}, spare, mask + 1,
-               [=](const Event& event) { return (field(event) - low) >> shift & mask; });
-    std::swap(events.data, spare);
-  }
-}
 
-// Sorts events that are in arrival order into a layer, one to a pair: the latest timestamp wins,
-// and on a tie the later arrival. Returns how many are left.
-inline int64_t arrange(Span<const Event> arrivals, const Ranges& columns, Target to) {
-  const std::unique_ptr<Event[]> by_column(new Event[arrivals.size]);
-  const auto ends = distribute({arrivals}, by_column.get(), columns.size(),
-                               [&](const Event& event) { return columns(event.item); });
-  std::vector<Event> scratch;
+ private:
+  static constexpr int64_t kPiece = 8192;
+
+  static int bit_width(uint64_t number) { return number ? 64 - __builtin_clzll(number) : 0; }
+
+  struct Extent {
+    int low = INT32_MAX, high = 0;
+    void include(int row) { low = std::min(low, row), high = std::max(high, row); }
+    int bits() const { return bit_width(high - low); }
+  };
+
+  // A stable radix sort by the lowest bits of `field - low`. Swaps the buffers each pass.
+  static void sort_by(Span<Event>& events, Event*& spare, int Event::*field, int low, int bits) {
+    if (events.size < 2 || !bits) return;
+    // A pass is worth about as many buckets as there are events.
+    const int widest = std::clamp(bit_width(events.size), 8, 14);
+    const int passes = (bits + widest - 1) / widest;
+    const int digit = (bits + passes - 1) / passes, mask = (1 << digit) - 1;
+    for (int shift = 0; shift < bits; shift += digit) {
+      distribute({{events.data, events.size}}, spare, mask + 1,
+                 [=](const Event& event) { return (event.*field - low) >> shift & mask; });
+      std::swap(events.data, spare);
+    }
+  }
+
+  std::vector<Event> pieces_, spare_;
+};
+
+// Sorts each column's events, given in arrival order, into a layer with one to a pair: the latest
+// timestamp wins, and on a tie the later arrival. Returns how many are left.
+inline int64_t arrange(const std::vector<Batches>& columns, Target to) {
+  Sorter sorter;
   int64_t kept = 0;
-  for (int64_t column = 0, start = 0; column < columns.size(); start = ends[column++]) {
-    Span<Event> events{by_column.get() + start, ends[column] - start};
-    scratch.resize(std::max<size_t>(scratch.size(), events.size));
-    Event* spare = scratch.data();
-    sort_by(events, spare, [](const Event& event) { return event.item; });
-    sort_by(events, spare, [](const Event& event) { return event.user; });
-
-    to.offsets[column] = kept;
-    for (const Event& event : events) {
-      if (kept > to.offsets[column] && !precedes(to.ratings[kept - 1], event)) {
-        if (event.ts < to.ts[kept - 1]) continue;
+  for (size_t column = 0; column < columns.size(); ++column) {
+    const int64_t first = to.offsets[column] = kept;
+    sorter.sort(columns[column], [&](const Event& event) {
+      if (kept > first && !precedes(to.ratings[kept - 1], event)) {
+        if (event.ts < to.ts[kept - 1]) return;
         --kept;
       }
       to.ratings[kept] = {event.user, event.item, event.rating};
       to.ts[kept++] = event.ts;
-    }
+    });
   }
   return to.offsets[columns.size()] = kept;
 }

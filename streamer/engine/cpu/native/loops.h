@@ -18,6 +18,7 @@ class Loops {
   using Factors = Vector[(Width ? Width : kMaxWidth) / Simd::kLanes];
 
   static constexpr int kAhead = 8;  // Ratings between a row's prefetch and its use.
+  static constexpr int kGroup = 4;  // A user's ratings that a replay scores with the same p.
 
   static int vectors(const Model& model) { return (Width ? Width : model.width) / Simd::kLanes; }
 
@@ -118,7 +119,9 @@ class Loops {
     }
   }
 
-  // Ratings are sorted by user, so p is loaded and stored once for each user's run.
+  // Ratings are sorted by user, so p is loaded and stored once for each user's run. The run is
+  // taken a few ratings at a time, first their dot products and then their updates: a dot product
+  // that had to wait for the update before it would leave the core half idle.
   static double replay(Model model, Stretch stretch) {
     const auto [ratings, hidden, first, last] = stretch;
     float squares = 0;
@@ -129,15 +132,23 @@ class Loops {
       Factors p, q;
       load(model, user, p);
       float bias = user.bias;
-      for (; at < last && ratings[at].user == row; ++at) {
-        if (at + kAhead < last) prefetch(model, item_row(model, ratings[at + kAhead].item));
-        if (hidden && hidden[at >> 3] >> (at & 7) & 1) continue;
-        Row& item = item_row(model, ratings[at].item);
-        load(model, item, q);
-        const float target = standardise(model.rule, ratings[at].rating) - bias - item.bias;
-        const float error = target - dot(model, p, q);
-        apply(model, relearn(error, user, item, bias, item.bias), p, q, item);
-        squares += error * error;
+      while (at < last && ratings[at].user == row) {
+        Row* items[kGroup];
+        float unexplained[kGroup];
+        int count = 0;
+        for (; count < kGroup && at < last && ratings[at].user == row; ++at) {
+          if (at + kAhead < last) prefetch(model, item_row(model, ratings[at + kAhead].item));
+          if (hidden && hidden[at >> 3] >> (at & 7) & 1) continue;
+          load(model, *(items[count] = &item_row(model, ratings[at].item)), q);
+          unexplained[count++] = standardise(model.rule, ratings[at].rating) - dot(model, p, q);
+        }
+        for (int next = 0; next < count; ++next) {
+          Row& item = *items[next];
+          const float error = unexplained[next] - item.bias - bias;
+          load(model, item, q);
+          apply(model, relearn(error, user, item, bias, item.bias), p, q, item);
+          squares += error * error;
+        }
       }
       store(model, user, p);
       user.bias = bias;
