@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILT_FROM := pyproject.toml CMakeLists.txt $(wildcard gpu/*) $(shell find streamer -name '*.h' -o -name '*.cpp')
 
-.PHONY: demo test bench lint clean
+.PHONY: demo test bench soak fuzz lint clean
 
 demo: .venv/with-demo
 	$(BIN)/streamer demo $(ARGS)
@@ -13,13 +13,22 @@ test: .venv/with-dev
 bench: .venv/with-bench .venv/libmf
 	$(BIN)/python -m tests.benchmarks $(ARGS)
 
+soak: .venv/with-dev
+	$(BIN)/python -m tests.soak $(ARGS)
+
+FUZZ_SECONDS ?= 600
+fuzz: fuzz-messages fuzz-stored
+fuzz-%: .venv-fuzz/built
+	ASAN_OPTIONS=detect_leaks=0 LD_PRELOAD=$$(echo .venv-fuzz/lib/*/site-packages/asan_with_fuzzer.so) \
+		.venv-fuzz/bin/python -m tests.fuzz $* -max_total_time=$(FUZZ_SECONDS) $(ARGS)
+
 lint: .venv/with-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
 clean:
-	rm -rf .venv build dist
+	rm -rf .venv .venv-fuzz build dist
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
@@ -28,6 +37,14 @@ $(BIN)/pip:
 .venv/with-%: $(BUILT_FROM) | $(BIN)/pip
 	@echo "Building the kernels and installing into .venv, which takes a minute or two."
 	$(BIN)/pip install --quiet --editable '.[$*]'
+	@touch $@
+
+# The C++ under ASan and UBSan, in an environment of its own. It needs clang.
+SANITIZERS := -g -fsanitize=address,undefined,fuzzer-no-link -fno-sanitize=vptr,function -fsanitize-trap=undefined
+.venv-fuzz/built: $(BUILT_FROM)
+	$(PYTHON) -m venv .venv-fuzz
+	CXX=clang++ CXXFLAGS='$(SANITIZERS)' .venv-fuzz/bin/pip install --quiet --editable . atheris \
+		-Ccmake.build-type=RelWithDebInfo -Cinstall.strip=false
 	@touch $@
 
 # Built plainly, LIBMF is scalar and single-threaded, which would be no fair peer.

@@ -29,6 +29,11 @@ struct Span {
   T* end() const { return data + size; }
 };
 
+template <class T>
+Span<T> span(const Array<T>& array) {
+  return {array.data(), int64_t(array.size())};
+}
+
 // The buffer protocol has no structs, so an array of them arrives as its bytes.
 template <class T, class Byte>
 Span<T> structs(const Array<Byte>& bytes) {

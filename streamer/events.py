@@ -7,12 +7,12 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
-from streamer.ratings import Array
+from streamer.ratings import Array, Side
 
 Ids: TypeAlias = Any
 """An Arrow array of strings, or of int64s that stand for their decimal text."""
 
-REASONS = ("malformed", "tombstone", "bad_op", "bad_id", "bad_rating", "bad_ts")
+REASONS = ("malformed", "tombstone", "bad_op", "bad_id", "bad_rating", "bad_ts", "over_limit")
 """Why an event may be rejected."""
 
 
@@ -42,6 +42,13 @@ class Events:
         return self.take(np.argsort(self.ts, kind="stable"))
 
     @classmethod
+    def deleting(cls, side: Side, ids: Ids) -> Self:
+        """The deletes of whole users, or of whole items."""
+        nulls = pa.nulls(len(ids), pa.string())
+        user, item = (ids, nulls) if side is Side.USER else (nulls, ids)
+        return cls(user, item, np.full(len(ids), np.nan, np.float32), np.zeros(len(ids), np.int64))
+
+    @classmethod
     def join(cls, parts: list[Self]) -> Self:
         if len(parts) == 1:
             return parts[0]
@@ -56,6 +63,15 @@ class Events:
 def _join_ids(parts: list[Ids]) -> Ids:
     kind = pa.int64() if all(part.type == pa.int64() for part in parts) else pa.string()
     return pa.concat_arrays([pa.nulls(0, kind), *(part.cast(kind) for part in parts)])
+
+
+def text_arrays(ids: Ids) -> tuple[Array, Array]:
+    """A string column's offsets, counted from zero, and its UTF-8 bytes."""
+    _, offset_buffer, text = ids.buffers()
+    if not len(ids):
+        return np.zeros(1, np.int32), np.empty(0, np.uint8)
+    offsets = np.frombuffer(offset_buffer, np.int32, len(ids) + 1, 4 * ids.offset)
+    return offsets - offsets[0], np.frombuffer(text or b"", np.uint8)[offsets[0] : offsets[-1]]
 
 
 def id_text(value: object) -> str | None:
@@ -97,3 +113,18 @@ class Position(msgspec.Struct):
     topic: str
     partition: int
     offset: int
+
+
+class DeadLetter(msgspec.Struct, kw_only=True):
+    """A rejected message, with its origin and cause."""
+
+    time: float
+    topic: str
+    partition: int
+    offset: int
+    reason: str
+    cause: str
+    rows: list[tuple[int, str]]
+    """If only some rows of a batch were rejected: the first of them, each with its cause."""
+    key: bytes | None
+    value: bytes | None

@@ -36,7 +36,8 @@ class Model:
     def __init__(self, path: str | PathLike[str]) -> None:
         snapshot = files.find_snapshot(Path(path))
         self._manifest = files.read_manifest(snapshot)
-        files.verify_files(snapshot, self._manifest)
+        for name in files.DATA_FILES:
+            files.check_file(snapshot, self._manifest, name)
         tensors = load_file(snapshot / files.MODEL)
         self._factors = [tensors[f"{side.field}_factors"] for side in Side]
         self._biases = [tensors[f"{side.field}_bias"] for side in Side]

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,6 +16,7 @@ MAX_RATING = 1e6
 """The size past which a rating is taken for a mistake, unless --rating-range allows it."""
 
 _SECONDS = {"ms": 0.001, "s": 1.0, "m": 60.0, "h": 3600.0, "d": 86400.0, "": 1.0}
+_BYTES = {"B": 1.0, "KiB": 2.0**10, "MiB": 2.0**20, "GiB": 2.0**30}
 
 
 class Address(NamedTuple):
@@ -95,12 +97,23 @@ def _devices(text: str) -> tuple[int, ...]:
     return tuple(map(int, numbers))
 
 
-def _size(text: str) -> int:
-    found = re.fullmatch(r"(\d+\.?\d*) ?(?:([kmgt])(i?)b?|b?)", text.lower())
-    if not found or not float(found[1]):
-        raise ValueError("a size above zero, such as 512MiB or 4GB")
-    power = "kmgt".index(found[2]) + 1 if found[2] else 0
-    return math.ceil(float(found[1]) * (1024.0 if found[3] else 1000.0) ** power)
+def _size(least: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        found = re.fullmatch(r"(\d{1,20}\.?\d*) ?(?:([kmgt])(i?)b?|b?)", text.lower())
+        power = "kmgt".index(found[2]) + 1 if found and found[2] else 0
+        size = float(found[1]) * (1024.0 if found[3] else 1000.0) ** power if found else 0
+        if size < least:
+            raise ValueError(f"a size of {spelt(least, 'SIZE')} or more, such as 512MiB or 4GB")
+        return math.ceil(size)
+
+    return parse
+
+
+def spelt(value: Any, metavar: str) -> str:
+    """A setting's value as a user would type it."""
+    units = {"DURATION": _SECONDS, "SIZE": _BYTES}.get(metavar, {})
+    whole = [(size, unit) for unit, size in units.items() if value % size == 0]
+    return f"{value / max(whole)[0]:g}{max(whole)[1]}" if whole else str(value)
 
 
 def _topic(text: str) -> str:
@@ -175,7 +188,7 @@ class Settings:
     )
     gpu_memory: int | None = _setting(
         None,
-        _size,
+        _size(1),
         "SIZE",
         "The most to use on each GPU, such as 4GiB. Default: 90% of what is free.",
     )
@@ -187,6 +200,30 @@ class Settings:
         300.0, duration, "DURATION", "The longest wait before a changed model is saved."
     )
     keep_snapshots: int = _setting(3, _whole(1, 10**6), "N", "How many snapshots to keep.")
+
+    retain: float | None = _setting(
+        None, duration, "DURATION", "Drop ratings older than this, such as 365d. Default: never."
+    )
+    erase_within: float = _setting(
+        30 * 86400.0,
+        duration,
+        "DURATION",
+        "How long a deleted id may stay in old snapshots and dead letters.",
+    )
+    max_rows: int = _setting(
+        500_000_000, _whole(1, 2 * 10**9), "N", "The most users, and the most items, to take."
+    )
+    dead_letter_topic: str | None = _setting(
+        None, _topic, "NAME", "Send rejected messages here, and not to the state directory."
+    )
+    dead_letter_size: int = _setting(
+        32 << 20, _size(64 << 10), "SIZE", "The most that rejected messages take on disk."
+    )
+
+    @property
+    def horizon(self) -> int | None:
+        """The time, as of now, before which ratings are not retained."""
+        return None if self.retain is None else int(max(time.time() - self.retain, -1e15) * 1000)
 
     @property
     def thread_count(self) -> int:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from streamer.cli import bench, demo, evaluate, feed, run, snapshot, status, train
+from streamer.cli import bench, demo, evaluate, feed, run, snapshot, status, train, verify
 from streamer.cli.terminal import set_up_logging
 from streamer.errors import InputError, StreamerError
 
@@ -19,6 +19,7 @@ for command in (
     evaluate.evaluate,
     snapshot.snapshot,
     status.status,
+    verify.verify,
     bench.bench,
 ):
     app.command()(command)

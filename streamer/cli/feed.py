@@ -20,6 +20,7 @@ def feed(
     ] = False,
 ) -> None:
     """Publish ratings to a topic, or to the embedded broker of the daemon in --state-dir."""
+    from streamer.ingest.clients import Cluster
     from streamer.ingest.encode import json_lines
     from streamer.ingest.files import read_ratings, total_bytes
     from streamer.ingest.producer import Publisher
@@ -32,7 +33,7 @@ def feed(
         return
 
     brokers, topic = _destination(settings)
-    publisher, sent = Publisher(brokers, topic, settings.kafka), 0
+    publisher, sent = Publisher(Cluster(brokers, settings.kafka), topic), 0
     try:
         with progress_bar("Feeding", size) as advance:
             for events in read_ratings(files, settings.rating_range, advance):

@@ -14,7 +14,7 @@ from typing import Annotated, Any
 import typer
 
 from streamer.errors import InputError, quoted
-from streamer.settings import Settings
+from streamer.settings import Settings, spelt
 
 Command = Callable[..., None]
 Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Files of ratings.")]
@@ -34,6 +34,7 @@ LEARNING = (
 )
 KEEPING = ("state_dir", "keep_snapshots")
 KAFKA = ("brokers", "topic", "kafka")
+GUARDS = ("retain", "erase_within", "max_rows", "dead_letter_topic", "dead_letter_size")
 SERVICE = ("listen", "replay_interval", "checkpoint_interval")
 
 _FIELDS = {field.name: field for field in fields(Settings)}
@@ -114,8 +115,7 @@ def _option(field: Field[Any], own_default: bool) -> inspect.Parameter:
     if field.default is False:
         return _parameter(field.name, Annotated[bool | None, typer.Option(flag, help=summary)])
     if field.default is not None and not own_default:
-        is_duration = field.metadata["metavar"] == "DURATION"
-        summary += f" Default: {f'{field.default:g}s' if is_duration else field.default}."
+        summary += f" Default: {spelt(field.default, field.metadata['metavar'])}."
     option = typer.Option(flag, metavar=field.metadata["metavar"], help=summary)
     return _parameter(field.name, Annotated[str | None, option])
 

@@ -1,11 +1,11 @@
 """`streamer run`."""
 
-from streamer.cli.options import KAFKA, KEEPING, LEARNING, SERVICE, with_settings
+from streamer.cli.options import GUARDS, KAFKA, KEEPING, LEARNING, SERVICE, with_settings
 from streamer.daemon.signals import Signals
 from streamer.settings import Settings
 
 
-@with_settings(*KAFKA, "embedded_broker", *KEEPING, *SERVICE, *LEARNING)
+@with_settings(*KAFKA, "embedded_broker", *KEEPING, *SERVICE, *GUARDS, *LEARNING)
 def run(settings: Settings) -> None:
     """Run the daemon. SIGUSR1 exports a snapshot; SIGTERM and SIGINT checkpoint and stop it."""
     signals = Signals()

@@ -9,6 +9,7 @@ import numpy as np
 from streamer.daemon.service import Daemon, start_daemon
 from streamer.daemon.signals import Signals
 from streamer.events import Events
+from streamer.ingest.clients import Cluster
 from streamer.ingest.producer import Publisher
 from streamer.ingest.samples import Sample, generated, movielens
 from streamer.model import Model
@@ -51,7 +52,7 @@ def _sample(seed: int) -> Sample:
 
 
 def _stream(daemon: Daemon, topic: str, events: Events, seconds: float) -> int:
-    publisher = Publisher(daemon.brokers, topic, {})
+    publisher = Publisher(Cluster(daemon.brokers), topic)
     started, sent, lines = time.monotonic(), 0, 0
     while sent < len(events) and daemon.wait(_TICK_SECONDS):
         elapsed = time.monotonic() - started

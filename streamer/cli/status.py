@@ -63,7 +63,7 @@ def _rows(report: "Status") -> Iterator[tuple[str, str]]:
         for gpu in live.devices:
             memory = f"{gpu.memory_bytes >> 20:,} of {gpu.memory_limit_bytes >> 20:,} MiB"
             yield f"gpu {gpu.device}", f"{gpu.updates:,} updates, {memory}"
-        yield "kafka", f"{live.lag:,} messages behind" if live.ready else "waiting for the topic"
+        yield "intake", live.hindrance or f"{live.lag:,} messages behind"
         yield (
             "speed",
             f"{live.events_per_second:,.0f} events/s, {live.updates_per_second:,.0f} updates/s",

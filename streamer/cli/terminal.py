@@ -3,7 +3,7 @@
 import logging
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 
 from rich.console import Console
@@ -15,7 +15,8 @@ console = Console(stderr=True, markup=False, highlight=False, emoji=False)
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         # Looked up each time, because Rich replaces it to keep lines above a live display.
-        print(self.format(record), file=sys.stderr, flush=True)
+        with suppress(OSError):  # A log on a full disk must not stop what is being logged.
+            print(self.format(record), file=sys.stderr, flush=True)
 
 
 def set_up_logging() -> None:

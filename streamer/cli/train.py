@@ -1,7 +1,6 @@
 """`streamer train`."""
 
 import json
-import math
 import time
 from pathlib import Path
 from typing import Annotated
@@ -11,7 +10,7 @@ import typer
 from streamer.cli.options import KEEPING, LEARNING, AsJson, Files, with_settings
 from streamer.cli.terminal import progress_bar
 from streamer.daemon.signals import Signals
-from streamer.errors import InputError, StreamerError
+from streamer.errors import InputError
 from streamer.settings import Settings
 
 
@@ -29,7 +28,7 @@ def train(
 
     Once loaded, SIGTERM and SIGINT make the running epoch the last.
     """
-    from streamer.daemon.offline import bulk_load, held_out_rmse, open_pipeline
+    from streamer.daemon.offline import bulk_load, held_out_rmse, open_pipeline, settled_snapshot
     from streamer.ingest.files import read_all, read_ratings, stamped, total_bytes
 
     size = total_bytes(files)
@@ -59,10 +58,8 @@ def train(
                     errors += "" if rmse is None else f"  test RMSE {rmse:.4f}"
                     print(f"epoch {len(results):3}  {speed}  {errors}")
                 advance(1)
+        path = settled_snapshot(pipeline)
         pipeline.checkpoint()
-        if results and not math.isfinite(pipeline.schedule.rmse):
-            raise StreamerError("The last epoch diverged, so there is no snapshot. Lower --alpha.")
-        path = pipeline.snapshot()
 
     lambda_ = pipeline.learner.rule.lambda_
     report = {"ratings": loaded.ratings, "prepare_seconds": loaded.seconds, "epochs": results}

@@ -6,27 +6,45 @@ from pathlib import Path
 
 from streamer.daemon.intake import FOLD_WEIGHT, Intake
 from streamer.daemon.pipeline import Pipeline
+from streamer.daemon.space import DiskSpace
 from streamer.errors import StreamerError
 from streamer.settings import Settings
 from streamer.store.requests import answer, waiting_requests
+from streamer.store.snapshots import DivergedError
 
 log = logging.getLogger(__name__)
 
 _CHECKPOINT_EVENTS = 8_000_000  # Bounds the journal, and so the time that a restart takes.
+_EXPIRY_SECONDS = 86_400.0  # Expiry may rewrite all history.
+_ERASURE_SECONDS = 3600.0
+
+
+class Every:
+    """A clock that is due at first, and then each time that this many seconds have passed."""
+
+    def __init__(self, seconds: float, at_first: bool = True) -> None:
+        self._seconds, self._next = seconds, 0 if at_first else time.monotonic() + seconds
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() >= self._next
+
+    def restart(self) -> None:
+        self._next = time.monotonic() + self._seconds
 
 
 class ReplayChore:
     def __init__(self, pipeline: Pipeline, intake: Intake, interval: float) -> None:
-        self._pipeline, self._intake, self._interval = pipeline, intake, interval
-        self._last = time.monotonic()
+        self._pipeline, self._intake = pipeline, intake
+        self._interval = Every(interval, at_first=False)
 
     def __call__(self) -> bool:
         pipeline, schedule = self._pipeline, self._pipeline.schedule
-        waited = time.monotonic() - self._last >= self._interval
-        if not schedule.is_due(pipeline.ledger.progress.events, waited, self._intake.has_backlog):
+        events = pipeline.ledger.progress.events
+        if not schedule.is_due(events, self._interval.due, self._intake.has_backlog):
             return False
         pipeline.replay()
-        self._last = time.monotonic()
+        self._interval.restart()
         if schedule.converged:
             log.info(
                 "Converged on %s ratings, with λ %.3f. No replay is due until more come.",
@@ -37,34 +55,66 @@ class ReplayChore:
 
 
 class Keeper:
-    """Snapshots on request, checkpoints on time, and folds before memory fills."""
+    """Snapshots on request, checkpoints and expires on time, and folds before memory fills."""
 
-    def __init__(self, pipeline: Pipeline, settings: Settings) -> None:
-        self._pipeline, self._settings = pipeline, settings
-        self._last, self._events = time.monotonic(), 0
-        self._wanted = False
+    def __init__(self, pipeline: Pipeline, settings: Settings, space: DiskSpace) -> None:
+        self._pipeline, self._settings, self._space = pipeline, settings, space
+        self._checkpoint = Every(settings.checkpoint_interval, at_first=False)
+        self._expiry = Every(min((settings.retain or 0) / 10, _EXPIRY_SECONDS))
+        self._erasure = Every(min(settings.erase_within / 10, _ERASURE_SECONDS))
+        self._events, self._wanted = 0, False
 
     def __call__(self, snapshot_wanted: bool) -> None:
+        if self._space.is_full:
+            self._space.retry(self._pipeline.checkpoint)
+        self._space.attempt(self._expire)
+        self._answer(snapshot_wanted)
+        self._space.attempt(self._save)
+
+    def finish(self, snapshot_wanted: bool) -> None:
+        """The last work of a daemon that is stopping."""
+        self._answer(snapshot_wanted)
+        if self._wanted:
+            log.warning("There is no snapshot: the model was still being relearned.")
+        if self._pipeline.needs_checkpoint:
+            self._space.attempt(self._pipeline.checkpoint)
+        self._space.attempt(self._pipeline.ledger.sync)
+        if self._space.is_full:
+            log.warning("There is no room for a checkpoint. A restart carries on from the last.")
+
+    def _save(self) -> None:
         pipeline = self._pipeline
-        requests = waiting_requests(self._settings.state_dir)
-        self._wanted |= snapshot_wanted
-        # A model that is being relearned must not take the place of a good snapshot.
-        if (self._wanted or requests) and not pipeline.schedule.owed:
-            self._wanted, outcome = False, self._snapshot()
-            for request in requests:
-                answer(request, outcome)
-        waited = time.monotonic() - self._last >= self._settings.checkpoint_interval
-        if waited or pipeline.activity.events - self._events >= _CHECKPOINT_EVENTS:
+        if self._checkpoint.due or pipeline.activity.events - self._events >= _CHECKPOINT_EVENTS:
             self._events = pipeline.activity.events
             if pipeline.needs_checkpoint:
                 pipeline.checkpoint()
-            self._last = time.monotonic()
+            self._checkpoint.restart()
         if pipeline.ledger.pending_weight >= FOLD_WEIGHT:
             pipeline.fold()
+
+    def _expire(self) -> None:
+        if self._expiry.due and (horizon := self._settings.horizon) is not None:
+            self._pipeline.expire(horizon)
+            self._expiry.restart()
+        if self._erasure.due:
+            self._wanted |= self._pipeline.erase_snapshots()
+            self._erasure.restart()
+
+    def _answer(self, snapshot_wanted: bool) -> None:
+        requests = waiting_requests(self._settings.state_dir)
+        self._wanted |= snapshot_wanted
+        # A model that is being relearned must not take the place of a good snapshot.
+        if (self._wanted or requests) and not self._pipeline.schedule.owed:
+            outcome = self._snapshot()
+            self._wanted = isinstance(outcome, DivergedError)
+            for request in [] if self._wanted else requests:
+                answer(request, outcome)
 
     def _snapshot(self) -> Path | Exception:
         try:
             path = self._pipeline.snapshot()
+        except DivergedError as error:
+            return error
         except (OSError, StreamerError) as error:
             self._pipeline.activity.failed_snapshots += 1
             log.error("The snapshot failed, and learning goes on: %s", error)

@@ -1,6 +1,5 @@
 """Intake: takes what Kafka has, decodes it, and hands it to the pipeline."""
 
-import logging
 import math
 import time
 
@@ -8,39 +7,48 @@ import numpy as np
 from confluent_kafka import Message
 
 from streamer.daemon.pipeline import Pipeline
+from streamer.daemon.rejections import Rejections
+from streamer.daemon.space import DiskSpace
+from streamer.ingest.columns import Fault
 from streamer.ingest.consumer import Polled, TopicReader
-from streamer.ingest.decode import Rejection, decode
+from streamer.ingest.decode import Decoded, decode
 from streamer.ratings import Array
-
-log = logging.getLogger(__name__)
+from streamer.settings import Settings
 
 FOLD_WEIGHT = 1 << 22
 """Events waiting in memory that call for a fold. Intake waits for it at twice as many."""
 
-_POLL_SECONDS = 0.05
+_POLL_SECONDS = 0.05  # Also between spare passes while events come, so each has a fair batch.
 _QUIET_SECONDS, _QUIET_POLL_SECONDS = 2.0, 0.5  # A poll ends as soon as a message comes.
-_SPARE_SECONDS = 0.05  # Between spare passes while events keep coming, so each has a fair batch.
-_REPORT_SECONDS = 0.05
+_REPORT_SECONDS, _PAUSED_REPORT_SECONDS = 0.05, 2.0
 _BACKLOG_SECONDS = 0.25
 _LATENCY_SAMPLES = 64
-_LOG_BURST, _LOG_PER_SECOND = 100, 1.0
 
 
 class Intake:
-    """Runs in one thread. Others may read `ready`, `lag` and `has_backlog`."""
+    """Runs in one thread. Others may read `hindrance`, `lag` and `has_backlog`."""
 
     def __init__(
-        self, reader: TopicReader, pipeline: Pipeline, declared: tuple[float, float] | None
+        self,
+        settings: Settings,
+        reader: TopicReader,
+        pipeline: Pipeline,
+        rejections: Rejections,
+        space: DiskSpace,
     ) -> None:
-        self._reader, self._pipeline, self._declared = reader, pipeline, declared
-        self._rejections = _RejectionLog()
+        self.reader, self.space, self.lag = reader, space, 0
+        self._settings, self._pipeline, self._rejections = settings, pipeline, rejections
         self._behind_since = self._rehearsed = self._reported = time.monotonic()
         self._owes_passes = False
-        self.lag = 0
+        self._held: Polled | None = None  # A batch that was polled, and could not yet be taken.
 
     @property
-    def ready(self) -> bool:
-        return self._reader.assigned is not None
+    def hindrance(self) -> str | None:
+        """Why no events can come in."""
+        if self.space.is_full:
+            return "the disk is full"
+        trouble = self.reader.trouble
+        return trouble and f"waiting for the topic: {trouble}"
 
     @property
     def has_backlog(self) -> bool:
@@ -48,45 +56,58 @@ class Intake:
 
     def step(self) -> bool:
         """Take one batch or, if none is there, use the spare time and then wait a little."""
-        if time.monotonic() - self._reported >= _REPORT_SECONDS:
-            self.report()
-        if self._pipeline.ledger.pending_weight >= 2 * FOLD_WEIGHT:
-            time.sleep(0.005)
-            return True
-        polled = self._reader.poll(0)
-        if polled is None:
-            self._behind_since, now = math.inf, time.monotonic()
-            if self._owes_passes and now - self._rehearsed >= _SPARE_SECONDS:
-                self._owes_passes, self._rehearsed = self._pipeline.rehearse() > 0, now
-            quiet = self.ready and now - self._rehearsed > _QUIET_SECONDS
-            polled = self._reader.poll(_QUIET_POLL_SECONDS if quiet else _POLL_SECONDS)
-        if polled is not None:
-            self._behind_since = min(self._behind_since, time.monotonic())
-            self._take(polled)
-        return polled is not None
+        paused = self.space.is_full
+        due = _PAUSED_REPORT_SECONDS if paused else _REPORT_SECONDS
+        if time.monotonic() - self._reported >= due:
+            self.report(ask=paused)  # While nothing is fetched, no word of the lag comes unasked.
+            self._rejections.expire()
+        if paused or self._pipeline.ledger.pending_weight >= 2 * FOLD_WEIGHT:
+            time.sleep(0.1 if paused else 0.005)
+            return not paused
+        self._held = self._held or self.reader.poll(0) or self._wait()
+        if self._held is None:
+            return False
+        self._behind_since = min(self._behind_since, time.monotonic())
+        self.space.attempt(self._take)
+        return True
 
-    def report(self) -> None:
+    def report(self, ask: bool = False) -> None:
         # Only what is synced: Kafka must never be ahead of the journal.
-        self._reader.commit(self._pipeline.ledger.synced.partitions)
-        self.lag, self._reported = self._reader.lag(), time.monotonic()
+        self.reader.commit(self._pipeline.ledger.synced.partitions)
+        self.lag, self._reported = self.reader.lag(ask), time.monotonic()
 
     def drain(self, seconds: float) -> None:
         """Take all that the topic holds now, if that can be done in time."""
         deadline = time.monotonic() + seconds
-        while (not self.ready or self._reader.lag(ask=True)) and time.monotonic() < deadline:
-            if polled := self._reader.poll(_POLL_SECONDS):
-                self._take(polled)
+        while time.monotonic() < deadline and not self.space.is_full:
+            if self.reader.assigned and not self.reader.lag(ask=True):
+                break
+            self.step()
 
-    def _take(self, polled: Polled) -> None:
-        messages, activity = polled.messages, self._pipeline.activity
-        payloads = list(map(Message.value, messages))
-        decoded = decode(payloads, lambda at: messages[at].timestamp()[1], self._declared)
-        self._pipeline.accept(decoded.events, polled.offsets)
-        self._owes_passes = True
-        activity.note_latencies(*_latencies(messages, decoded.messages))
-        for rejection in decoded.rejections:
-            activity.rejected[rejection.fault.reason] += 1
-            self._rejections.write(messages[rejection.message], rejection)
+    def _wait(self) -> Polled | None:
+        self._behind_since, now = math.inf, time.monotonic()
+        if self._owes_passes and now - self._rehearsed >= _POLL_SECONDS:
+            self._owes_passes, self._rehearsed = self._pipeline.rehearse() > 0, now
+        quiet = self.reader.assigned and now - self._rehearsed > _QUIET_SECONDS
+        return self.reader.poll(_QUIET_POLL_SECONDS if quiet else _POLL_SECONDS)
+
+    def _take(self) -> None:
+        assert self._held is not None
+        messages = self._held.messages
+        payloads, declared = list(map(Message.value, messages)), self._settings.rating_range
+        decoded = decode(payloads, lambda at: messages[at].timestamp()[1], declared)
+        decoded = self._within_max_rows(decoded)
+        if decoded.rejections:
+            self._rejections.keep(messages, decoded.rejections)
+        self._pipeline.accept(decoded.events, self._held.offsets)
+        self._held, self._owes_passes = None, True
+        self._pipeline.activity.note_latencies(*_latencies(messages, decoded.messages))
+
+    def _within_max_rows(self, decoded: Decoded) -> Decoded:
+        most = self._settings.max_rows
+        refused = self._pipeline.beyond(decoded.events, most)
+        cause = f"its user or item is new, and there are {most:,} already; raise --max-rows"
+        return decoded.without(refused, Fault("over_limit", cause)) if len(refused) else decoded
 
 
 def _latencies(messages: list[Message], origins: Array) -> tuple[Array, Array]:
@@ -95,23 +116,3 @@ def _latencies(messages: list[Message], origins: Array) -> tuple[Array, Array]:
     sent = np.array([messages[at].timestamp()[1] for at in origins[starts].tolist()])
     weights = np.diff(starts, append=len(origins))
     return time.time() - sent[sent > 0] / 1000, weights[sent > 0]
-
-
-class _RejectionLog:
-    """Logs every rejection until they come in floods, and then says how many it left out."""
-
-    def __init__(self) -> None:
-        self._allowance, self._since, self._skipped = float(_LOG_BURST), time.monotonic(), 0
-
-    def write(self, message: Message, rejection: Rejection) -> None:
-        now = time.monotonic()
-        self._allowance = min(self._allowance + (now - self._since) * _LOG_PER_SECOND, _LOG_BURST)
-        self._since = now
-        if self._allowance < 1:
-            self._skipped += 1
-            return
-        row = "" if rejection.row is None else f" row {rejection.row}"
-        skipped = f" ({self._skipped} before it were not logged)" if self._skipped else ""
-        where = f"partition {message.partition()} offset {message.offset()}{row}"
-        log.warning("Rejected %s: %s%s", where, rejection.fault.cause, skipped)
-        self._allowance, self._skipped = self._allowance - 1, 0

@@ -132,9 +132,13 @@ class Learner:
         for side, size in zip(Side, sizes, strict=True):
             self._reset(side, np.arange(self.sizes[side], size, dtype=np.int32))
 
-    def start_over(self, damping: float = 1.0) -> None:
-        """Forget what was learned, and go on with the learning rate multiplied by `damping`."""
-        self._damping *= damping
+    def calm_down(self) -> None:
+        """Start over with half the learning rate, or with the default one if that is lower."""
+        self._damping *= min(0.5, Settings.alpha / max(self.rule.alpha, Settings.alpha))
+        self.start_over()
+
+    def start_over(self) -> None:
+        """Forget what was learned."""
         self.epochs = self._fitted = 0
         self.refit()
         for side in Side:

@@ -1,6 +1,7 @@
 """Reports on a running daemon, or on the directory that a stopped one left."""
 
 import math
+import shutil
 import time
 from collections import deque
 from pathlib import Path
@@ -54,11 +55,17 @@ class Monitor:
     def status(self) -> Status:
         pipeline, (squares, ratings) = self._pipeline, self._recent
         learner, progress = pipeline.learner, pipeline.ledger.progress
+        disk = shutil.disk_usage(self._state_dir)
         live = Live(
-            ready=self._intake.ready,
+            hindrance=self._intake.hindrance,
+            kafka_up=self._intake.reader.trouble is None,
+            disk_full=self._intake.space.is_full,
+            disk_free_bytes=disk.free,
+            disk_bytes=disk.total,
+            expired_messages=self._intake.reader.expired,
             engine=learner.engine.name,
             engine_description=learner.engine.description,
-            devices=[DeviceStatus(*use) for use in learner.engine.devices()],
+            devices=[DeviceStatus(**use._asdict()) for use in learner.engine.devices()],
             lag=self._intake.lag,
             events_per_second=self._rates[0],
             updates_per_second=self._rates[1],

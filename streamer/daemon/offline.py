@@ -4,7 +4,7 @@ import math
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from streamer.settings import Settings
 from streamer.store.checkpoints import summaries
 from streamer.store.disk import Disk
 from streamer.store.owner import claim
+from streamer.store.snapshots import DivergedError
 
 _BULK_FOLD = 1 << 25  # Events held in memory during a bulk load.
 
@@ -40,9 +41,16 @@ def export_snapshot(settings: Settings) -> Path:
     if saved := next(summaries(settings.state_dir / "checkpoints"), None):
         settings = replace(settings, **msgspec.structs.asdict(saved.learner.tuning))
     with open_pipeline(settings) as pipeline:
+        return settled_snapshot(pipeline)
+
+
+def settled_snapshot(pipeline: Pipeline) -> Path:
+    """A snapshot, after whatever relearning it takes to have a sound model."""
+    while True:
         while pipeline.schedule.owed:
             pipeline.replay()
-        return pipeline.snapshot()
+        with suppress(DivergedError):
+            return pipeline.snapshot()
 
 
 def bulk_load(pipeline: Pipeline, batches: Iterable[Events]) -> Loaded:

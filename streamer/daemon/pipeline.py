@@ -18,12 +18,21 @@ from streamer.ratings import Array, Side
 from streamer.serve.status import Activity, Done
 from streamer.settings import Settings
 from streamer.store.checkpoints import Checkpoints, LearnerState, Summary
+from streamer.store.contents import Contents
 from streamer.store.disk import Disk
-from streamer.store.history import Contents
 from streamer.store.ledger import Ledger
-from streamer.store.snapshots import prune_snapshots, write_snapshot
+from streamer.store.manifest import LATEST
+from streamer.store.snapshots import (
+    DivergedError,
+    overdue_snapshots,
+    prune_snapshots,
+    remove_snapshot,
+    write_snapshot,
+)
 
 log = logging.getLogger(__name__)
+
+_DIVERGED_SPREADS = 10  # No rating counts as more than eight spreads from the mean.
 
 
 class Pipeline:
@@ -45,7 +54,9 @@ class Pipeline:
         self.learner, self.schedule, saved = recover(settings, self.ledger, newest)
         self.checkpointed = newest.summary.created if newest else 0.0
         self.activity = Activity()
-        self._cancelled = False
+        self._snapshots = settings.state_dir / "snapshots"
+        disk.remove_drafts(self._snapshots)
+        self._cancelled = self._diverged = False
         self._saved = self._version if saved else None
         if not saved:
             self.checkpoint()
@@ -59,6 +70,10 @@ class Pipeline:
             self.learner.learn(record, predictions)
             self.activity.events += record.accepted
             self.activity.online_updates += len(record.events)
+
+    def beyond(self, events: Events, most_rows: int) -> Array:
+        with self._live:
+            return self.ledger.ids.beyond(events, most_rows)
 
     def load(self, events: Events) -> None:
         """Take ratings in bulk. They reach the disk with the next fold, and replays learn them."""
@@ -77,13 +92,24 @@ class Pipeline:
 
     def fold(self) -> None:
         with self._keeping:
-            with self._live:
-                self.ledger.cut()
-            self.ledger.fold()
+            self._fold()
+
+    def expire(self, horizon: int) -> None:
+        """Drop what is from before this time, and then the ids that have nothing left."""
+        with self._keeping:
+            self._fold()
+            before = self.ledger.contents.size
+            self.ledger.expire(horizon)
+            for side in Side:
+                if len(rows := self.ledger.contents.unused_rows(side)):
+                    with self._live:
+                        self.learner.learn(self.ledger.forget(side, rows))
+            if expired := before - self.ledger.contents.size:
+                log.info("Dropped %s ratings that were older than --retain.", f"{expired:,}")
+                self.schedule.converged = False
 
     def replay(self) -> None:
         """One epoch over everything accepted so far."""
-        self.fold()
         contents, rule = self._begin_epoch()
         grid = contents.grid
         started, seed = time.perf_counter(), (self._settings.seed + self.learner.epochs) % 2**64
@@ -95,10 +121,8 @@ class Pipeline:
             rmse = math.sqrt(squares / max(grid.size, 1))
             self.schedule.note_epoch(contents.progress.events, grid.size, rmse)
             self.activity.note_replay(grid.size, time.perf_counter() - started)
-            if not math.isfinite(rmse):
-                log.error("Training diverged. Relearning from history with half the alpha.")
-                self.learner.start_over(damping=0.5)
-                self.schedule.start_over()
+            if self._diverged or not rmse < _DIVERGED_SPREADS * rule.spread:
+                self._recover_from_divergence()
 
     def cancel_replay(self) -> None:
         """For shutting down: no replay does anything after this."""
@@ -134,17 +158,38 @@ class Pipeline:
         self.activity.last_checkpoint = Done(time.time(), time.perf_counter() - started)
 
     def snapshot(self) -> Path:
-        started, directory = time.perf_counter(), self._settings.state_dir / "snapshots"
+        """If the model turns out to have diverged, this raises, and replays are owed."""
+        started = time.perf_counter()
         with self._frozen() as (rows, rule, _, _):
             model = weights(rows, rule, self.learner.engine.shape.factors)
-            path = write_snapshot(directory, self._disk, self.ledger.contents, model)
-            prune_snapshots(directory, self._disk, self._settings.keep_snapshots)
+            try:
+                path = write_snapshot(self._snapshots, self._disk, self.ledger.contents, model)
+            except DivergedError:
+                self._diverged = True
+                self.schedule.start_over()
+                raise
+            prune_snapshots(self._snapshots, self._disk, self._settings.keep_snapshots)
         self.activity.last_snapshot = Done(time.time(), time.perf_counter() - started)
         self.activity.snapshots += 1
         return path
 
+    def erase_snapshots(self) -> bool:
+        """Remove those that may have held a deleted id for as long as is allowed.
+
+        True if the newest is one of them. It stays until another has taken its place.
+        """
+        before = time.time() - 0.75 * self._settings.erase_within  # Leaves time for two rounds.
+        overdue = overdue_snapshots(self._snapshots, self.ledger.progress.deleted_ids, before)
+        latest = (self._snapshots / LATEST).resolve()
+        for path in overdue:
+            if path.resolve() != latest:
+                remove_snapshot(path, self._disk)
+                log.info("Removed %s, which may have held deleted users or items.", path)
+        return latest in map(Path.resolve, overdue)
+
     def _begin_epoch(self) -> tuple[Contents, Rule]:
         with self._keeping:
+            self._fold()
             contents, learner = self.ledger.contents, self.learner
             # The histogram only ever adds. Once it holds much that was replaced or deleted, or
             # lacks much, it is made anew.
@@ -162,6 +207,19 @@ class Pipeline:
                 learner.plan_epoch(contents.grid, self.schedule.growth(contents.progress.events))
                 return contents, learner.rule
 
+    def _recover_from_divergence(self) -> None:
+        self.learner.calm_down()
+        self.schedule.start_over()
+        self._diverged = False
+        self.activity.divergences += 1
+        alpha = self.learner.rule.alpha
+        log.error("Training diverged. Relearning from history, with alpha lowered to %g.", alpha)
+
+    def _fold(self) -> None:
+        with self._live:
+            self.ledger.cut()
+        self.ledger.fold(self._settings.horizon)
+
     @property
     def _version(self) -> tuple[int, int]:
         return self.ledger.progress.position, self.learner.epochs
@@ -178,7 +236,7 @@ class Pipeline:
                 rows = learner.freeze(self._live)
                 instant = rows, learner.rule, learner.state, learner.histogram.buckets()
             try:
-                self.ledger.fold()
+                self.ledger.fold(self._settings.horizon)
                 yield instant
             finally:
                 with self._live:

@@ -14,9 +14,12 @@ from streamer.daemon.chores import Keeper, ReplayChore
 from streamer.daemon.intake import Intake
 from streamer.daemon.monitor import Monitor
 from streamer.daemon.pipeline import Pipeline
+from streamer.daemon.rejections import Rejections
 from streamer.daemon.signals import Signals
+from streamer.daemon.space import DiskSpace
 from streamer.daemon.threads import Threads
-from streamer.errors import InputError
+from streamer.errors import InputError, StateError
+from streamer.ingest.clients import Cluster
 from streamer.ingest.consumer import TopicReader
 from streamer.ingest.embedded import EmbeddedBroker
 from streamer.ingest.watcher import TopicWatcher
@@ -64,35 +67,39 @@ def start_daemon(settings: Settings, signals: Signals) -> Iterator[Daemon]:
     """Run the daemon for the length of a `with` block, and checkpoint at its end."""
     if bool(settings.brokers) == settings.embedded_broker:
         raise InputError("Pass either --brokers HOST:PORT or --embedded-broker.")
+    if settings.dead_letter_topic == settings.topic:
+        raise InputError("--dead-letter-topic is the topic that is being read. Name another.")
     with ExitStack() as stack:
         held = stack.enter_context(claim(settings.state_dir))
         server = stack.enter_context(closing(HttpServer(settings.listen)))
         log.info("Serving metrics at %s/metrics", server.url)
-        pipeline = Pipeline(settings, Disk())
-        learner = pipeline.learner
+        disk, space = Disk(), DiskSpace(settings.state_dir)
+        while not (pipeline := space.retry(lambda: Pipeline(settings, disk))):
+            if signals.stop:
+                raise StateError(f"Stopped while waiting for room in {settings.state_dir}.")
+            server.disk_full = True
+            time.sleep(0.1)
+        server.disk_full, learner = False, pipeline.learner
         log.info("Learning %s on %s.", learner.engine.shape, learner.engine.description)
 
         broker = EmbeddedBroker(settings.topic) if settings.embedded_broker else None
         brokers = broker.address if broker else str(settings.brokers)
-        watcher = TopicWatcher(
-            brokers, settings.topic, settings.kafka, broker.id if broker else None
-        )
-        reader = TopicReader(
-            brokers,
-            settings.kafka,
-            watcher,
-            lambda topic: pipeline.ledger.progress.partitions(topic),
-        )
+        cluster = Cluster(brokers, settings.kafka)
+        watcher = TopicWatcher(cluster, settings.topic, broker.id if broker else None)
+        reader = TopicReader(cluster, watcher, lambda it: pipeline.ledger.progress.partitions(it))
         stack.callback(reader.close)
-        intake, keeper = Intake(reader, pipeline, settings.rating_range), Keeper(pipeline, settings)
+        rejections = Rejections(settings, cluster, disk, pipeline.activity)
+        intake = Intake(settings, reader, pipeline, rejections, space)
+        keeper = Keeper(pipeline, settings, space)
+        replay = ReplayChore(pipeline, intake, settings.replay_interval)
         monitor = Monitor(pipeline, intake, settings.state_dir)
 
         _tune_interpreter()
         threads = Threads()
         threads.repeat("watch", 0.25, watcher.refresh)
         threads.repeat("intake", 0, intake.step)
-        threads.repeat("sync", 0.1, pipeline.ledger.sync)
-        threads.repeat("replay", 0.1, ReplayChore(pipeline, intake, settings.replay_interval))
+        threads.repeat("sync", 0.1, lambda: space.attempt(pipeline.ledger.sync))
+        threads.repeat("replay", 0.1, lambda: space.attempt(replay))
         threads.repeat("keep", 0.1, lambda: keeper(signals.take_snapshot_request()))
         threads.repeat("monitor", 0.25, monitor.sample)
         try:
@@ -120,10 +127,7 @@ def start_daemon(settings: Settings, signals: Signals) -> Iterator[Daemon]:
 
         if broker:
             intake.drain(_DRAIN_SECONDS)  # What the embedded broker holds dies with this process.
-        keeper(signals.take_snapshot_request())
-        if pipeline.needs_checkpoint:
-            pipeline.checkpoint()
-        pipeline.ledger.sync()
+        keeper.finish(signals.take_snapshot_request())
         intake.report()
         log.info("Stopped after %s events in all.", f"{pipeline.ledger.progress.events:,}")
 

@@ -1,9 +1,11 @@
 """A model row: the same bytes in host memory, on a device and in a checkpoint."""
 
+from functools import lru_cache
 from typing import Any
 
 import msgspec
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from streamer.engine.rule import Rule
 from streamer.ratings import Array, Side
@@ -15,6 +17,7 @@ _STATE = [
     ("unused", "<f4", (3,)),
     ("seen", "<i8"),
 ]
+_POOL_BITS = 18
 
 
 class Shape(msgspec.Struct, frozen=True):
@@ -47,24 +50,24 @@ class NewRows:
     Each is a window into one pool of random numbers, which is far cheaper than drawing them.
     """
 
-    _POOL_BITS = 18
-
     def __init__(self, shape: Shape, seed: int) -> None:
         self._shape = shape
-        random = np.random.default_rng(seed)
-        size = (len(Side), (1 << self._POOL_BITS) + shape.factors)
-        if shape.model == "plain":
-            pool = random.random(size, np.float32) / shape.factors**0.5
-        else:
-            pool = random.standard_normal(size, np.float32) * 0.01
-        self._windows = np.lib.stride_tricks.sliding_window_view(
-            pool.astype(shape.dtype["factors"].base), shape.factors, axis=1
-        )
+        self._windows = sliding_window_view(_pool(shape, seed), shape.factors, axis=1)
 
     def __call__(self, side: Side, rows: Array, rule: Rule) -> Array:
         values = np.zeros(len(rows), self._shape.dtype)
         values["variance"] = (rule.user_variance, rule.item_variance)[side]
         values["mood_variance"] = rule.mood_variance
-        starts = (rows.astype(np.uint32) * np.uint32(0x9E3779B1)) >> (32 - self._POOL_BITS)
+        starts = (rows.astype(np.uint32) * np.uint32(0x9E3779B1)) >> (32 - _POOL_BITS)
         values["factors"][:, : self._shape.factors] = self._windows[side][starts]
         return values
+
+
+@lru_cache(maxsize=1)
+def _pool(shape: Shape, seed: int) -> Array:
+    random, size = np.random.default_rng(seed), (len(Side), (1 << _POOL_BITS) + shape.factors)
+    if shape.model == "plain":
+        pool = random.random(size, np.float32) / shape.factors**0.5
+    else:
+        pool = random.standard_normal(size, np.float32) * 0.01
+    return pool.astype(shape.dtype["factors"].base)

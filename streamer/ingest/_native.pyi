@@ -1,5 +1,7 @@
 from typing import TypeAlias
 
+from streamer.ratings import Array
+
 _Text: TypeAlias = tuple[bytes, bytes]  # Arrow's int32 offsets, and UTF-8.
 
 # Returns the indices of the messages it declined; then, of the others, their int64 indices, users,
@@ -7,3 +9,9 @@ _Text: TypeAlias = tuple[bytes, bytes]  # Arrow's int32 offsets, and UTF-8.
 def plain_ratings(
     payloads: list[bytes | None], longest_id: int, no_time: int, /
 ) -> tuple[list[int], bytes, _Text, _Text, bytes, bytes]: ...
+
+# How deeply a message nests, and about how many values it has. It may stop beyond `deepest`.
+def extent(payload: bytes, is_msgpack: bool, deepest: int, /) -> tuple[int, int]: ...
+
+# False, with `to` left half filled, unless every text is the usual spelling of an int64.
+def as_integers(offsets: Array, text: Array, to: Array, /) -> bool: ...

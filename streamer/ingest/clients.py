@@ -1,40 +1,61 @@
 """Makes librdkafka clients, with the user's -X settings on top of the product's own."""
 
-import logging
+import re
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from confluent_kafka import KafkaException
+from confluent_kafka import KafkaError, KafkaException
 
 from streamer.errors import InputError
+from streamer.logs import throttled_logger
 
 Client = TypeVar("Client")
 
 GROUP = "mf-streamer"
 """The consumer group under which the daemon shows lag tools how far it has come."""
 
-_log = logging.getLogger("streamer.kafka")
+_SECRET = re.compile(
+    r"passw|passphrase|secret|key\.pem|jaas|bearer\.config|token$|user\.info", re.I
+)
+
+_log = throttled_logger("streamer.kafka")
 
 
-def connect(
-    kind: Callable[[dict[str, Any]], Client],
-    brokers: str,
-    defaults: Mapping[str, object],
-    extra: Mapping[str, str],
-) -> Client:
-    config = {"client.id": "mf-streamer", "log_level": 4, **defaults, **extra}
-    try:
-        return kind({**config, "bootstrap.servers": brokers, "logger": _log})
-    except KafkaException as error:
-        raise InputError(f"Kafka's client refuses a -X setting: {describe(error)}") from None
-    except (TypeError, ValueError) as error:
-        raise InputError(f"Kafka's client refuses a -X setting: {error}") from None
+@dataclass(frozen=True)
+class Cluster:
+    """How to reach Kafka. All that its clients say passes through here, and loses its secrets."""
 
+    brokers: str
+    settings: Mapping[str, str] = field(default_factory=dict, repr=False)
 
-def describe(error: KafkaException) -> str:
-    return str(error.args[0].str())
+    def connect(
+        self,
+        kind: Callable[[dict[str, Any]], Client],
+        defaults: Mapping[str, object],
+        fixed: Mapping[str, object] = {},
+    ) -> Client:
+        config = {"client.id": "mf-streamer", "log_level": 4, **defaults, **self.settings, **fixed}
+        try:
+            return kind({**config, "bootstrap.servers": self.brokers, "logger": self})
+        except (KafkaException, TypeError, ValueError) as error:
+            raise InputError(
+                f"Kafka's client refuses a -X setting: {self.describe(error)}"
+            ) from None
+
+    def describe(self, trouble: Exception | KafkaError | str) -> str:
+        trouble = trouble.args[0] if isinstance(trouble, KafkaException) else trouble
+        text = str(trouble.str() if isinstance(trouble, KafkaError) else trouble)
+        for key, value in self.settings.items():
+            if value and _SECRET.search(key):
+                text = text.replace(value, "[secret]")
+        return text
+
+    def log(self, level: int, template: str, *parts: object) -> None:
+        """The clients take this object for their logger."""
+        _log.log(level, "%s", self.describe(template % parts))
 
 
 def is_mock(cluster_id: str | None) -> bool:
-    """Whether a cluster is librdkafka's built-in one, which keeps little and has no admin API."""
+    """Whether a cluster is librdkafka's built-in one, which drops old messages even if unread."""
     return (cluster_id or "").startswith("mockCluster")

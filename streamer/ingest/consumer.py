@@ -1,36 +1,43 @@
 """Reads every partition of the topic, from the offsets that the journal holds."""
 
-import logging
 import threading
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import msgspec
-from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, Message, TopicPartition
+from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
 from streamer.errors import InputError, StreamerError
 from streamer.events import Offsets
-from streamer.ingest import clients
-from streamer.ingest.watcher import TopicWatcher
+from streamer.ingest.clients import GROUP, Cluster
+from streamer.ingest.watcher import ASK_SECONDS, TopicWatcher
+from streamer.logs import throttled_logger
 
-log = logging.getLogger(__name__)
+log = throttled_logger(__name__)
 
 Reached: TypeAlias = Callable[[Offsets], dict[int, int]]
-"""Tells the next offset of each partition of a topic that has been read at all."""
+"""Tells the next offset of each partition of a topic, or nothing if it has never been read."""
 
 _RESET = "auto.offset.reset"
 _MOST_MESSAGES = 4096
 _BATCH_BYTES = 2 << 20  # Judged by the first message. Much more would not stay in the cache.
 _CLOSE_SECONDS = 2.0
+_SILENCE_SECONDS = 1.0
 
 _DEFAULTS = {
-    "group.id": clients.GROUP,
+    "group.id": GROUP,
     "enable.auto.commit": False,
     "enable.auto.offset.store": False,
+    "isolation.level": "read_committed",
     "fetch.queue.backoff.ms": 10,  # The default of a second starves a fast reader.
     "fetch.wait.max.ms": 20,  # The embedded broker waits this out even when a message comes.
     "queued.max.messages.kbytes": 16384,
+}
+_FIXED = {
+    _RESET: "error",  # A reset always comes here, because its cause may be a topic made anew.
+    "enable.partition.eof": True,  # Tells of offsets that hold no message, as a transaction's end.
 }
 
 
@@ -38,51 +45,60 @@ _DEFAULTS = {
 class Polled:
     messages: list[Message]
     offsets: Offsets
-    """Where these messages leave their partitions."""
+    """Where their partitions now stand. Some may have moved with no message."""
 
 
 class TopicReader:
     """Assigns itself all partitions: a consumer group could split them between two models.
 
     For one thread at a time. The client makes others wait, and a busy poller would starve them.
+    Each batch must be journalled before the next poll.
     """
 
-    def __init__(
-        self, brokers: str, extra: Mapping[str, str], watcher: TopicWatcher, journalled: Reached
-    ) -> None:
-        if extra.get("enable.auto.commit", "false").lower() != "false":
+    def __init__(self, cluster: Cluster, watcher: TopicWatcher, journalled: Reached) -> None:
+        if cluster.settings.get("enable.auto.commit", "false").lower() != "false":
             raise InputError("-X enable.auto.commit would put Kafka ahead of the journal. Drop it.")
-        self.assigned: Offsets | None = None
-        self._watcher, self._journalled = watcher, journalled
-        # A reset always comes here as an error, because its cause may be a topic made anew.
-        self._skips_gaps = watcher.is_embedded or extra.get(_RESET, "error") != "error"
-        if extra.get(_RESET, "error") not in ("error", "earliest", "smallest", "beginning"):
+        reset = cluster.settings.get(_RESET, "error")
+        if reset not in ("error", "earliest", "smallest", "beginning"):
             raise InputError(f"-X {_RESET} can only be earliest or error. Drop it.")
-        fixed = {_RESET: "error"} | ({"group.id": clients.GROUP} if watcher.is_embedded else {})
-        self._consumer = clients.connect(Consumer, brokers, _DEFAULTS, {**extra, **fixed})
+        self.assigned: Offsets | None = None
+        self.expired = 0
+        """How many messages Kafka dropped before they were read."""
+        self._cluster, self._watcher, self._journalled = cluster, watcher, journalled
+        self._skips_gaps = watcher.is_embedded or reset != "error"
+        fixed = _FIXED | ({"group.id": GROUP} if watcher.is_embedded else {})
+        self._consumer = cluster.connect(Consumer, _DEFAULTS, fixed)
         self._lost: dict[int, str] = {}  # Partitions whose next offset is not there, and why.
         self._committed: dict[int, int] | None = None
-        self._complaint = ""
+        self._heard = time.monotonic()
+
+    @property
+    def trouble(self) -> str | None:
+        """Why the topic is not being read."""
+        return self._watcher.trouble or (None if self.assigned else "not connected yet")
 
     def poll(self, timeout: float) -> Polled | None:
         """What has arrived, as soon as anything has. None if nothing did in time."""
         if self._lost:
             self._watcher.refresh(now=True)
         if (found := self._watcher.found) and (self._lost or found != self.assigned):
-            self._assign(found)
+            return self._assign(found)
         # `consume` would wait out its timeout for a full batch, so only `poll` is allowed to wait.
         first = self._consumer.poll(timeout)
-        if first is None:
+        if first is None or self.assigned is None:
             return None
         more = min(_BATCH_BYTES // (len(first) + 1), _MOST_MESSAGES - 1)
         messages = [first, *self._consumer.consume(more, 0)] if more else [first]
-        if any(map(Message.error, messages)):
-            messages = [message for message in messages if not self._is_error(message)]
-        if not messages or self.assigned is None:
+        if self._was_made_anew(self.assigned):
             return None
-        last: dict[Any, Any] = dict(zip(map(Message.partition, messages), messages, strict=True))
-        reached = {partition: message.offset() + 1 for partition, message in last.items()}
-        return Polled(messages, msgspec.structs.replace(self.assigned, partitions=reached))
+        if any(map(Message.error, messages)):
+            messages, reached = self._without_errors(messages, self._journalled(self.assigned))
+        else:
+            last: dict[Any, Any] = dict(
+                zip(map(Message.partition, messages), messages, strict=True)
+            )
+            reached = {partition: message.offset() + 1 for partition, message in last.items()}
+        return Polled(messages, _at(self.assigned, reached)) if reached else None
 
     def commit(self, synced: Reached) -> None:
         """Show lag tools the offsets that are safe on disk. Nothing here ever reads them back."""
@@ -94,14 +110,15 @@ class TopicReader:
             self._committed = offsets
 
     def lag(self, ask: bool = False) -> int:
-        """Messages not yet polled, by the broker's last word or, with `ask`, a fresh one."""
+        """Messages not yet journalled, by the broker's last word or, with `ask`, a fresh one."""
         if (topic := self.assigned) is None:
             return 0
-        stored, lag = self._journalled(topic), 0
-        for at in self._consumer.position(_listed(topic, topic.partitions)):
-            low, high = self._consumer.get_watermark_offsets(at, 2, cached=not ask) or (0, 0)
-            lag += max(high - max(at.offset, stored.get(at.partition, 0), low, 0), 0)
-        return lag
+        stored = self._journalled(topic)
+        try:
+            ranges = self._ranges(topic, cached=not ask)
+        except KafkaException:
+            return self.lag() if ask else 0
+        return sum(max(held.stop - stored.get(number, 0), 0) for number, held in ranges.items())
 
     def close(self) -> None:
         """With Kafka away, the last commit would hold this up for a minute. It can be lost."""
@@ -109,42 +126,92 @@ class TopicReader:
         closing.start()
         closing.join(_CLOSE_SECONDS)
 
-    def _assign(self, topic: Offsets) -> None:
+    def _was_made_anew(self, topic: Offsets) -> bool:
+        """The client would carry on in a new topic at the old offsets. That follows a silence."""
+        if time.monotonic() - self._heard > _SILENCE_SECONDS:
+            self._watcher.refresh(now=True)
+        self._heard = time.monotonic()
+        return not topic.same_topic(self._watcher.found or topic)
+
+    def _assign(self, topic: Offsets) -> Polled | None:
+        """Returns where it starts. Once that is journalled, no message can expire unnoticed."""
         stored = self._journalled(topic)
-        starts = {number: stored.get(number, OFFSET_BEGINNING) for number in topic.partitions}
+        starts = {number: stored.get(number, 0) for number in topic.partitions}
+        try:
+            # The client would not look for a partition that it does not know of for minutes.
+            self._consumer.list_topics(topic.topic, timeout=ASK_SECONDS)
+            if not stored:
+                starts = {number: held.start for number, held in self._ranges(topic).items()}
+            elif self._lost:
+                starts |= self._past_gaps(topic, starts)
+        except KafkaException as error:
+            log.warning(
+                "Cannot get the offsets of %s: %s", topic.topic, self._cluster.describe(error)
+            )
+            time.sleep(0.5)
+            return None
         if self.assigned and not self.assigned.same_topic(topic):
             log.warning("Topic %s was made anew, and is read from its start.", topic.topic)
-        else:
-            for number, cause in self._lost.items():
-                self._report_gap(TopicPartition(topic.topic, number, starts[number]), cause)
-                starts[number] = OFFSET_BEGINNING
         self._consumer.assign(_listed(topic, starts))
-        self.assigned, self._lost = topic, {}
+        self.assigned, self._lost, self._committed = topic, {}, None
         log.info("Reading %d partitions of %s.", len(starts), topic.topic)
+        return Polled([], _at(topic, starts)) if starts != stored else None
 
-    def _report_gap(self, at: TopicPartition, cause: str) -> None:
-        low, high = self._consumer.get_watermark_offsets(at, 10) or (0, 0)
-        gap = f"{at.topic} partition {at.partition} "
-        if 0 <= at.offset < low:
-            gap += f"dropped {low - at.offset:,} messages before they were read."
-        else:
-            gap += f"holds offsets {low} to {high}, and not the next one ({cause})."
+    def _past_gaps(self, topic: Offsets, starts: dict[int, int]) -> dict[int, int]:
+        ranges = self._ranges(topic)
+        gone = {n: held.start - starts[n] for n, held in ranges.items() if held.start > starts[n]}
+        gaps = [
+            f"{topic.topic} partition {n} holds offsets {ranges[n].start} to {ranges[n].stop}, and "
+            f"not {starts[n]}, which is next ({cause}). Was it made anew, or cut back?"
+            for n, cause in self._lost.items()
+            if n in ranges and n not in gone
+        ]
+        if gone:
+            shares = ", ".join(f"{count:,} in partition {n}" for n, count in gone.items())
+            total = f"{sum(gone.values()):,} messages"
+            gaps.insert(0, f"{topic.topic} dropped {total} before they were read ({shares}).")
         if not self._skips_gaps:
-            raise StreamerError(f"{gap} To go on from its start, pass -X {_RESET}=earliest.")
-        log.error("%s Going on from its start.", gap)
+            raise StreamerError(
+                f"{' '.join(gaps)} To go on from what is left, pass -X {_RESET}=earliest."
+            )
+        log.error("%s Going on from what is left.", " ".join(gaps))
+        self.expired += sum(gone.values())
+        return {n: held.start for n, held in ranges.items() if n in gone or n in self._lost}
 
-    def _is_error(self, message: Message) -> bool:
-        if (error := message.error()) is None:
-            return False
-        complaint = f"{message.topic()} partition {message.partition()}: {error.str()}"
-        if error.code() == KafkaError._AUTO_OFFSET_RESET:
-            self._lost[message.partition() or 0] = str(error.str())
-        elif error.fatal():
-            raise StreamerError(f"Kafka's client has failed on {complaint}")
-        elif error.code() != KafkaError._PARTITION_EOF and complaint != self._complaint:
-            log.warning("Kafka reports on %s", complaint)
-            self._complaint = complaint
-        return True
+    def _ranges(self, topic: Offsets, cached: bool = False) -> dict[int, range]:
+        """The offsets that each partition holds."""
+        ranges = {}
+        for at in _listed(topic, topic.partitions):
+            low, high = self._consumer.get_watermark_offsets(at, ASK_SECONDS, cached) or (0, 0)
+            ranges[at.partition] = range(low, high)
+        return ranges
+
+    def _without_errors(
+        self, polled: list[Any], stored: dict[int, int]
+    ) -> tuple[list[Message], dict[int, int]]:
+        """The real messages, and the offsets that have moved."""
+        messages, reached = [], {}
+        for message in polled:
+            error, partition, offset = message.error(), message.partition(), message.offset()
+            if error is None:
+                messages.append(message)
+                reached[partition] = offset + 1
+            elif error.code() == KafkaError._PARTITION_EOF:
+                if offset > reached.get(partition, stored.get(partition, 0)):
+                    reached[partition] = offset
+            elif error.code() == KafkaError._AUTO_OFFSET_RESET:
+                self._lost[partition] = self._cluster.describe(error)
+            elif error.fatal():
+                raise StreamerError(f"Kafka's client has failed: {self._cluster.describe(error)}")
+            else:
+                log.warning(
+                    "Kafka reports on partition %s: %s", partition, self._cluster.describe(error)
+                )
+        return messages, reached
+
+
+def _at(topic: Offsets, offsets: dict[int, int]) -> Offsets:
+    return msgspec.structs.replace(topic, partitions=offsets)
 
 
 def _listed(topic: Offsets, offsets: dict[int, int]) -> list[TopicPartition]:

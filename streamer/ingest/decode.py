@@ -14,11 +14,20 @@ from streamer.errors import quoted
 from streamer.events import Events
 from streamer.ingest import _native
 from streamer.ingest.columns import Column, Fault, Rows, typed
-from streamer.ingest.values import MAX_ID_BYTES, NO_TIME, as_float32, needs_stamp
+from streamer.ingest.values import (
+    MAX_BATCH_ROWS,
+    MAX_ID_BYTES,
+    MAX_MESSAGE_BYTES,
+    MAX_NESTING,
+    NO_TIME,
+    as_float32,
+    needs_stamp,
+)
 from streamer.ratings import Array
 
 _PACKED = {"user": "<i8", "item": "<i8", "rating": "<f4", "ts": "<i8"}
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
+_TOO_MANY_ROWS = f"the message has more than {MAX_BATCH_ROWS:,} rows; send smaller batches"
 
 
 class _Fields(msgspec.Struct, gc=False):
@@ -55,6 +64,13 @@ class Decoded(NamedTuple):
     """The index of each event's message."""
     rejections: list[Rejection]
 
+    def without(self, refused: Array, fault: Fault) -> "Decoded":
+        """With the events at these places rejected as well."""
+        more = [Rejection(message, None, fault) for message in self.messages[refused].tolist()]
+        kept = np.delete(np.arange(len(self.events)), refused)
+        rejections = sorted(self.rejections + more, key=attrgetter("message"))
+        return Decoded(self.events.take(kept), self.messages[kept], rejections)
+
 
 class _RejectedError(Exception):
     def __init__(self, reason: str, cause: str) -> None:
@@ -86,9 +102,22 @@ def _parse(payload: bytes | None, kind: type[Any]) -> Any:
     if payload is None:
         raise _RejectedError("tombstone", 'the message has no value; a delete says "op": "delete"')
     # Every msgpack map starts with one of these bytes, and no JSON text does.
-    if payload and (payload[0] >> 4 == 0x8 or payload[0] in (0xDE, 0xDF)):
+    is_msgpack = bool(payload) and (payload[0] >> 4 == 0x8 or payload[0] in (0xDE, 0xDF))
+    _check_limits(payload, is_msgpack)
+    if is_msgpack:
         return msgspec.msgpack.decode(payload, type=kind)
     return msgspec.json.decode(payload.removeprefix(_BYTE_ORDER_MARK), type=kind)
+
+
+def _check_limits(payload: bytes, is_msgpack: bool) -> None:
+    if len(payload) > MAX_MESSAGE_BYTES:
+        cause = f"the message has {len(payload):,} bytes, and the limit is {MAX_MESSAGE_BYTES:,}"
+        raise _RejectedError("over_limit", cause)
+    depth, values = _native.extent(payload, is_msgpack, MAX_NESTING)
+    if depth > MAX_NESTING:
+        raise _RejectedError("over_limit", f"the message nests more than {MAX_NESTING} deep")
+    if values > 5 * MAX_BATCH_ROWS:
+        raise _RejectedError("over_limit", _TOO_MANY_ROWS)
 
 
 class _Collected:
@@ -168,6 +197,8 @@ def _check_whole_delete(fields: _Fields, payload: bytes | None) -> None:
 
 def _batch(fields: _Fields) -> Rows:
     rating = _column("rating", fields.rating)
+    if len(rating) > MAX_BATCH_ROWS:
+        raise _RejectedError("over_limit", _TOO_MANY_ROWS)
     user, item = _column("user", fields.user), _column("item", fields.item)
     ts = np.full(len(rating), NO_TIME) if fields.ts is None else _column("ts", fields.ts)
     if not len(user) == len(item) == len(ts) == len(rating):

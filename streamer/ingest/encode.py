@@ -7,9 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from streamer.events import Events, Ids
-from streamer.ingest.values import LEAST_MILLISECONDS, NO_TIME
+from streamer.ingest.values import LEAST_MILLISECONDS, NO_TIME, compacted
 from streamer.ratings import Array
-from streamer.store.ids import compacted
 
 MESSAGE_BYTES = 256 << 10  # Well under Kafka's default limit of 1 MB.
 _MESSAGE_ROWS = 8192

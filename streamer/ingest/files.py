@@ -16,7 +16,6 @@ from streamer.events import Events, Ids
 from streamer.ingest import values
 from streamer.ingest.layout import Layout, detect_layout
 from streamer.ratings import Array
-from streamer.store.ids import compacted
 
 _BLOCK_BYTES = 8 << 20
 _DATE_DIGITS = 8  # 20240131 is a date, and not a second in 1970.
@@ -122,7 +121,7 @@ class _Block:
         ids = self._cells[field]
         if pc.any(pc.ends_with(ids, ".0")).as_py():  # As pandas writes a column that had a NaN.
             ids = pc.replace_substring_regex(ids, r"^(0|-?[1-9]\d{0,14})\.0$", r"\1")
-        return compacted(ids)
+        return values.compacted(ids)
 
     def _ratings(self, declared: tuple[float, float] | None) -> Array:
         try:

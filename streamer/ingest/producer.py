@@ -2,13 +2,12 @@
 
 import time
 from collections import deque
-from collections.abc import Mapping
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer, TopicPartition
 
 from streamer.errors import StreamerError
 from streamer.events import Events
-from streamer.ingest import clients
+from streamer.ingest.clients import GROUP, Cluster, is_mock
 from streamer.ingest.embedded import MARKER_TOPIC, RETAINED_BYTES
 from streamer.ingest.encode import MESSAGE_BYTES, packed_batches
 
@@ -25,17 +24,18 @@ _DEFAULTS = {
 
 
 class Publisher:
-    def __init__(self, brokers: str, topic: str, extra: Mapping[str, str]) -> None:
-        self._topic = topic
-        self._producer = clients.connect(Producer, brokers, _DEFAULTS, extra)
+    def __init__(self, cluster: Cluster, topic: str) -> None:
+        self._cluster, self._topic = cluster, topic
+        self._producer = cluster.connect(Producer, _DEFAULTS)
         self._failure: KafkaError | None = None
         try:
-            cluster = self._producer.list_topics(topic, timeout=_CONNECT_SECONDS)
+            found = self._producer.list_topics(topic, timeout=_CONNECT_SECONDS)
         except KafkaException as error:
             raise StreamerError(
-                f"No answer from Kafka at {brokers}: {clients.describe(error)}. Check --brokers."
+                f"No answer from Kafka at {cluster.brokers}: {cluster.describe(error)}. "
+                "Check --brokers."
             ) from None
-        self._pacer = _Pacer(brokers, topic, extra) if clients.is_mock(cluster.cluster_id) else None
+        self._pacer = _Pacer(cluster, topic) if is_mock(found.cluster_id) else None
 
     def send(self, events: Events) -> None:
         for payload in packed_batches(events):
@@ -86,8 +86,8 @@ class _Pacer:
     """The mock cluster drops old messages even if unread. This holds the producer back to what
     the daemon has committed, which is what it has safely on disk."""
 
-    def __init__(self, brokers: str, topic: str, extra: Mapping[str, str]) -> None:
-        self._consumer = clients.connect(Consumer, brokers, {"group.id": clients.GROUP}, extra)
+    def __init__(self, cluster: Cluster, topic: str) -> None:
+        self._cluster, self._consumer = cluster, cluster.connect(Consumer, {"group.id": GROUP})
         self._embedded = MARKER_TOPIC in self._consumer.list_topics(timeout=_CONNECT_SECONDS).topics
         self._topic, self._partition = topic, 0
         self._unread: deque[tuple[int, int]] = deque()  # Offsets, and the bytes up to each.
@@ -130,7 +130,7 @@ class _Pacer:
             )
         except KafkaException as error:
             raise StreamerError(
-                f"The embedded broker is gone: {clients.describe(error)}. Feed the file again."
+                f"The broker is gone: {self._cluster.describe(error)}. Feed the file again."
             ) from None
         before = len(self._unread)
         while self._unread and self._unread[0][0] < read.offset:

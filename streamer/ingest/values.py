@@ -3,11 +3,17 @@
 from datetime import UTC, datetime
 
 import numpy as np
+import pyarrow as pa
 
+from streamer.events import Ids, text_arrays
+from streamer.ingest import _native
 from streamer.ratings import Array
 from streamer.settings import MAX_RATING
 
 MAX_ID_BYTES = 1024
+MAX_MESSAGE_BYTES = 32 << 20
+MAX_BATCH_ROWS = 1_000_000
+MAX_NESTING = 64
 
 NO_TIME = np.iinfo(np.int64).min
 """Stands for a timestamp that was left out, until the time of arrival replaces it."""
@@ -17,6 +23,16 @@ LEAST_MILLISECONDS = 10**11
 
 _DAY = 86_400_000
 _LATEST = 2**63 - 1024  # The largest float that is also an int64.
+
+
+def compacted(ids: Ids) -> Ids:
+    """The ids as integers, if that changes none of them: "007" must not become 7."""
+    if ids.type != pa.string() or ids.null_count:
+        return ids
+    numbers = np.empty(len(ids), np.int64)
+    if not _native.as_integers(*text_arrays(ids), numbers):
+        return ids
+    return pa.Array.from_buffers(pa.int64(), len(numbers), [None, pa.py_buffer(numbers)])
 
 
 def out_of_range(ratings: Array, declared: tuple[float, float] | None) -> Array:

@@ -1,51 +1,77 @@
-"""Watches the topic: whether it exists, its partitions, and whether it was made anew."""
+"""Watches the topic: whether it can be reached, its partitions, and whether it was made anew."""
 
 import logging
 import time
-from collections.abc import Mapping
 
-from confluent_kafka import KafkaException, TopicCollection
+from confluent_kafka import KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import AdminClient
 
 from streamer.events import Offsets
-from streamer.ingest import clients
+from streamer.ingest.clients import Cluster
 
 log = logging.getLogger(__name__)
 
-_ASK_SECONDS = 2.0
+ASK_SECONDS = 2.0
+"""The longest that any one question to Kafka may take, and so hold up a shutdown."""
+
 _REFRESH_SECONDS = 5.0
+_REMIND_SECONDS = 60.0
 
 
 class TopicWatcher:
     """Has a client and a thread of its own, because its requests block while Kafka is away."""
 
-    def __init__(
-        self, brokers: str, topic: str, extra: Mapping[str, str], embedded_id: str | None = None
-    ) -> None:
+    def __init__(self, cluster: Cluster, topic: str, embedded_id: str | None = None) -> None:
         self.found: Offsets | None = None
         """The topic as last seen, with every partition at 0."""
+        self.trouble: str | None = None
+        """Why it cannot be seen now."""
         self.is_embedded = embedded_id is not None
-        self._brokers, self._topic, self._embedded_id = brokers, topic, embedded_id
-        # The consumer logs the same connection troubles, and would be warned of its settings.
+        self._cluster, self._topic, self._embedded_id = cluster, topic, embedded_id
+        self._cause: KafkaError | None = None
+        # Its troubles are reported from here, and it would be warned of the consumer's settings.
         defaults = {"allow.auto.create.topics": False, "log_level": 2}
-        self._admin = clients.connect(AdminClient, brokers, defaults, extra)
-        self._asked, self._complaint = 0.0, ""
+        self._admin = cluster.connect(AdminClient, defaults, {"error_cb": self._note})
+        self._asked, self._failures = 0.0, 0
+        self._told: dict[int, float] = {}  # When each kind of error was last logged.
 
     def refresh(self, now: bool = False) -> None:
-        """Ask again if the topic is still missing, or the last answer is a few seconds old."""
-        if not now and self.found and time.monotonic() - self._asked < _REFRESH_SECONDS:
+        """Ask again if the last try failed, or is a few seconds old."""
+        due = self._failures or not self.found or time.monotonic() - self._asked > _REFRESH_SECONDS
+        if not now and not due:
             return
         try:
-            self.found, self._complaint = self._ask(), ""
+            self.found = self._ask()
         except KafkaException as error:
-            if (complaint := clients.describe(error)) != self._complaint:
-                log.warning("Waiting for topic %s at %s: %s", self._topic, self._brokers, complaint)
-            self._complaint = complaint
-        self._admin.poll(0)  # Serves its queue of logs.
+            self._admin.poll(0)  # Delivers the causes.
+            self._complain(error.args[0])
+        else:
+            self._admin.poll(0)
+            if self.trouble:
+                log.info("Topic %s can be reached.", self._topic)
+            self.trouble, self._cause, self._failures, self._told = None, None, 0, {}
         self._asked = time.monotonic()
 
+    def _note(self, error: KafkaError) -> None:
+        if error.code() != KafkaError._ALL_BROKERS_DOWN:
+            self._cause = error
+
+    def _complain(self, error: KafkaError) -> None:
+        self._failures += 1
+        if self.found and self._failures < 2:
+            return  # One slow answer is no outage.
+        # The client's own codes are negative, and say only that no broker answered.
+        cause = self._cause or error if error.code() < 0 else error
+        self.trouble = self._cluster.describe(cause)
+        if cause.code() in (KafkaError._AUTHENTICATION, KafkaError._SSL):
+            self.trouble += ". Check the security.protocol, sasl and ssl settings"
+        if time.monotonic() >= self._told.get(cause.code(), 0):
+            self._told[cause.code()] = time.monotonic() + _REMIND_SECONDS
+            where = f"{self._topic} at {self._cluster.brokers}"
+            log.warning("Waiting for topic %s: %s", where, self.trouble)
+
     def _ask(self) -> Offsets:
-        cluster = self._admin.list_topics(self._topic, timeout=_ASK_SECONDS)
+        cluster = self._admin.list_topics(self._topic, timeout=ASK_SECONDS)
         topic = cluster.topics[self._topic]
         if topic.error:
             raise KafkaException(topic.error)
@@ -53,15 +79,12 @@ class TopicWatcher:
         if self._embedded_id:
             return Offsets("embedded", self._topic, self._embedded_id, partitions)
         # Only an admin request tells the topic's id, and that needs a controller.
-        can_ask = (
-            not clients.is_mock(cluster.cluster_id) and cluster.controller_id in cluster.brokers
-        )
-        topic_id = self._topic_id() if can_ask else ""
+        topic_id = self._topic_id() if cluster.controller_id in cluster.brokers else ""
         return Offsets(cluster.cluster_id or "", self._topic, topic_id, partitions)
 
     def _topic_id(self) -> str:
         topics = TopicCollection([self._topic])
-        answer = self._admin.describe_topics(topics, request_timeout=_ASK_SECONDS)[self._topic]
+        answer = self._admin.describe_topics(topics, request_timeout=ASK_SECONDS)[self._topic]
         found = answer.result().topic_id
         known = found.get_most_significant_bits() or found.get_least_significant_bits()
         return str(found) if known else ""

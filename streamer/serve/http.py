@@ -26,10 +26,12 @@ class HttpServer:
         listener = _listen(address)
         reachable = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address.host, address.host)
         self.url = f"http://{Address(reachable, listener.getsockname()[1])}"
+        self.disk_full = False
+        """Whether that is what holds up the start."""
         self._source: Callable[[], Status] | None = None
         self._reading = threading.Lock()
         self._registry = CollectorRegistry()
-        self._registry.register(StatusCollector(self._status))
+        self._registry.register(StatusCollector(self._status, lambda: self.disk_full))
         ProcessCollector(registry=self._registry)
 
         routes = [
@@ -70,11 +72,9 @@ class HttpServer:
 
     def _ready(self, _: Request) -> Response:
         status = self._status()
-        if status is None:
-            return PlainTextResponse("starting or stopping\n", 503)
-        if not status.ready:
-            return PlainTextResponse("waiting for the topic\n", 503)
-        return PlainTextResponse("ready\n")
+        absent = "the disk is full" if self.disk_full else "starting or stopping"
+        hindrance = status.daemon.hindrance if status and status.daemon else absent
+        return PlainTextResponse(f"{hindrance or 'ready'}\n", 503 if hindrance else 200)
 
     def _report(self, _: Request) -> Response:
         if (status := self._status()) is None:

@@ -16,13 +16,18 @@ from streamer.serve.status import LATENCY_BUCKETS, Activity, DeviceStatus, Live,
 
 
 class StatusCollector(Collector):
-    def __init__(self, status: Callable[[], Status | None]) -> None:
-        self._status = status
+    def __init__(self, status: Callable[[], Status | None], disk_full: Callable[[], bool]) -> None:
+        """`disk_full` is asked while there is no status."""
+        self._status, self._disk_full = status, disk_full
 
     def collect(self) -> Iterator[Metric]:
         status = self._status()
         yield _gauge("ready", "1 while the topic is being read.", bool(status and status.ready))
+        full = status.daemon.disk_full if status and status.daemon else self._disk_full()
+        yield _gauge("disk_full", "1 while intake waits for room on the disk.", full)
         if status and status.daemon:
+            expired = status.daemon.expired_messages
+            yield _counter("messages_expired", "Messages that Kafka dropped unread.", expired)
             yield from _counters(status.daemon.activity)
             yield from _gauges(status, status.daemon)
             yield from _devices(status.daemon.devices)
@@ -37,6 +42,7 @@ def _counters(done: Activity) -> Iterator[Metric]:
     yield _counters_by("phase", "updates", "SGD updates made.", updates)
     yield _counter("replay_epochs", "Epochs over all history.", done.replays)
     yield _counter("replay_seconds", "Time spent in those epochs.", done.replay_seconds)
+    yield _counter("divergences", "Times that training diverged.", done.divergences)
     yield _counter("checkpoints", "Checkpoints written.", done.checkpoints)
     yield _counter("snapshots", "Snapshots written.", done.snapshots)
     yield _counter("snapshot_failures", "Snapshots that failed.", done.failed_snapshots)
@@ -49,6 +55,9 @@ def _gauges(status: Status, live: Live) -> Iterator[Metric]:
     yield _gauge("learning_rate", "The replay step of a row of average age.", live.learning_rate)
     yield _gauge("regularisation", "The constant part of lambda.", live.regularisation)
     yield _gauge("consumer_lag_messages", "Messages in the topic not yet read.", live.lag)
+    yield _gauge("kafka_up", "1 while the topic can be reached.", live.kafka_up)
+    yield _gauge("disk_free_bytes", "Room on the state directory's disk.", live.disk_free_bytes)
+    yield _gauge("disk_size_bytes", "The size of that disk.", live.disk_bytes)
     yield _gauge("users", "Users in the model.", status.users)
     yield _gauge("items", "Items in the model.", status.items)
     yield _gauge("ratings", "Ratings in history, as of the last fold.", status.ratings)

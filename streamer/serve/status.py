@@ -27,6 +27,7 @@ class Activity(msgspec.Struct):
     replay_updates: int = 0
     replays: int = 0
     replay_seconds: float = 0.0
+    divergences: int = 0
     checkpoints: int = 0
     snapshots: int = 0
     failed_snapshots: int = 0
@@ -57,7 +58,13 @@ class DeviceStatus(msgspec.Struct):
 
 
 class Live(msgspec.Struct, kw_only=True):
-    ready: bool
+    hindrance: str | None
+    """Why no events can come in, if they cannot."""
+    kafka_up: bool
+    disk_full: bool
+    disk_free_bytes: int
+    disk_bytes: int
+    expired_messages: int
     engine: str
     engine_description: str
     devices: list[DeviceStatus]
@@ -90,7 +97,7 @@ class Status(msgspec.Struct, kw_only=True):
 
     @property
     def ready(self) -> bool:
-        return self.daemon is not None and self.daemon.ready
+        return self.daemon is not None and self.daemon.hindrance is None
 
 
 @cache

@@ -10,7 +10,7 @@ import msgspec
 from streamer.ratings import Array, Side
 from streamer.store import frames
 from streamer.store.disk import Chunk, Disk
-from streamer.store.frames import DamageError, FrameFile
+from streamer.store.frames import CutShortError, DamageError, FrameFile
 
 log = logging.getLogger(__name__)
 
@@ -70,6 +70,7 @@ class _Rows(msgspec.Struct, tag="rows"):
 
 
 class Checkpoint(NamedTuple):
+    path: Path
     summary: Summary
     histogram: Array
     rows: list[tuple[Side, Array]]
@@ -84,9 +85,9 @@ class Checkpoints:
 
     def newest(self) -> Checkpoint | None:
         """The newest one that is whole. A damaged one is reported and removed."""
-        for path in reversed(_paths(self._directory)):
+        for path in reversed(checkpoint_files(self._directory)):
             try:
-                return _read(path)
+                return read_checkpoint(path)
             except DamageError as damage:
                 log.error("%s Going back to the checkpoint before it, or to history.", damage)
                 self._disk.remove(path)
@@ -98,7 +99,7 @@ class Checkpoints:
             for side, values in rows:
                 yield from frames.encode(_Rows(side, len(values)), [values])
 
-        older = _paths(self._directory)
+        older = checkpoint_files(self._directory)
         number = int(older[-1].stem) + 1 if older else 1
         self._disk.replace(self._directory / f"{number:012d}.checkpoint", chunks())
         for path in older[: 1 - _KEEP]:
@@ -111,21 +112,24 @@ class Checkpoints:
 
 def summaries(directory: Path) -> Iterator[Summary]:
     """Those that can be read, newest first."""
-    for path in reversed(_paths(directory)):
+    for path in reversed(checkpoint_files(directory)):
         try:
             yield FrameFile(path).frame(Summary).header
         except DamageError:
             continue
 
 
-def _paths(directory: Path) -> list[Path]:
+def checkpoint_files(directory: Path) -> list[Path]:
     return sorted(directory.glob("[0-9]" * 12 + ".checkpoint"))
 
 
-def _read(path: Path) -> Checkpoint:
+def read_checkpoint(path: Path) -> Checkpoint:
     file = FrameFile(path)
-    summary, (histogram,), end = file.frame(Summary)
-    pieces = list(file.frames(_Rows, end))
-    if sum(piece.header.count for piece in pieces) != sum(summary.rows):
-        raise DamageError(path, len(file), "the file ends too soon")
-    return Checkpoint(summary, histogram, [(it.header.side, it.arrays[0]) for it in pieces])
+    first = file.frame(Summary)
+    pieces = list(file.frames(_Rows, first.end))
+    if sum(piece.header.count for piece in pieces) != sum(first.header.rows):
+        raise CutShortError(path, len(file))
+    with first.parsing():
+        (histogram,) = first.arrays
+        rows = [(piece.header.side, piece.arrays[0]) for piece in pieces]
+    return Checkpoint(path, first.header, histogram, rows)

@@ -1,5 +1,6 @@
 """The one place that changes the state directory, so that tests can fail any step of it."""
 
+import errno
 import os
 import shutil
 from collections.abc import Iterable
@@ -20,8 +21,11 @@ class Disk:
     def __init__(self, durable: bool = True) -> None:
         self._durable = durable
 
-    def append(self, path: Path, chunks: Iterable[Chunk]) -> None:
+    def append(self, path: Path, chunks: Iterable[Chunk], size: int = 0) -> None:
+        """Write after a file's first `size` bytes. Any more are what a failed append left."""
         with path.open("ab") as file:
+            if file.tell() > size:
+                file.truncate(size)
             for chunk in chunks:
                 file.write(chunk if isinstance(chunk, bytes) else chunk.data)
 
@@ -81,6 +85,11 @@ class Disk:
     def remove_drafts(self, directory: Path) -> None:
         for draft in directory.glob(f".*{UNFINISHED}"):
             self.remove(draft)
+
+
+def is_full(error: BaseException) -> bool:
+    """Whether a write failed for lack of room: on the disk, in a quota or under a ulimit."""
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def draft_of(path: Path) -> Path:

@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
 
@@ -31,11 +32,42 @@ class DamageError(StateError):
         self.position = position
 
 
+class CutShortError(DamageError):
+    def __init__(self, path: Path, position: int) -> None:
+        super().__init__(path, position, "the file ends too soon")
+
+
+class MissingError(StateError):
+    def __init__(self, path: Path) -> None:
+        super().__init__(f"{path} is missing. Restore it from a backup.")
+
+
 class Frame(NamedTuple, Generic[Header]):
     header: Header
     arrays: list[Array]
     """As bytes, in the mapped file."""
+    path: Path
+    start: int
     end: int
+
+    def parsing(self) -> AbstractContextManager[None]:
+        return parsing(self.path, self.start)
+
+
+@contextmanager
+def parsing(path: Path, position: int = 0) -> Iterator[None]:
+    """A checksum shows that bytes are as written, and not that a sound program wrote them."""
+    try:
+        yield
+    except (ValueError, IndexError, TypeError, OverflowError, RecursionError) as error:
+        cause = f"its contents do not fit together ({str(error)[:100]!r})"
+        raise DamageError(path, position, cause) from None
+
+
+def require(holds: object) -> None:
+    """For use while `parsing`."""
+    if not holds:
+        raise ValueError("a size or a row number is wrong")
 
 
 def encode(header: msgspec.Struct, arrays: Sequence[Array] = ()) -> list[Chunk]:
@@ -60,7 +92,7 @@ class FrameFile:
             with pa.memory_map(str(path)) as file:
                 self._bytes = np.frombuffer(file.read_buffer(), np.uint8)
         except FileNotFoundError:
-            raise StateError(f"{path} is missing. Restore it from a backup.") from None
+            raise MissingError(path) from None
 
     def __len__(self) -> int:
         return len(self._bytes)
@@ -73,16 +105,14 @@ class FrameFile:
 
     def frame(self, kind: type[Header], start: int = 0) -> Frame[Header]:
         count, body = self._checked_body(start)
-        sizes = body[: 8 * count].view("<u8").tolist()
-        parts, at = [], 8 * count
-        for size in sizes:
-            parts.append(body[at : at + size])
-            at += size + -size % 8
-        try:
+        with parsing(self.path, start):
+            parts, at = [], 8 * count
+            for size in body[:at].view("<u8").tolist():
+                parts.append(body[at : at + size])
+                at += size + -size % 8
+            require(at == len(body))
             header = msgspec.msgpack.decode(parts[0].data, type=kind)
-        except msgspec.DecodeError as error:
-            raise DamageError(self.path, start, f"it holds another kind of data, {error}") from None
-        return Frame(header, parts[1:], start + _PREFIX + len(body))
+        return Frame(header, parts[1:], self.path, start, start + _PREFIX + len(body))
 
     def frames_after_damage(self, kind: type[Header], position: int) -> Iterator[Frame[Header]]:
         """Whatever whole frames can still be found beyond a damaged place."""
@@ -97,7 +127,7 @@ class FrameFile:
     def _checked_body(self, start: int) -> tuple[int, Array]:
         prefix = self._bytes[start : start + _PREFIX].tobytes()
         if len(prefix) < _PREFIX:
-            raise DamageError(self.path, start, "the file ends too soon")
+            raise CutShortError(self.path, start)
         magic, version, count, size = _LEAD.unpack_from(prefix)
         lead_sum, body_sum = _SUMS.unpack_from(prefix, _LEAD.size)
         if magic != MAGIC or lead_sum != xxhash.xxh3_64_intdigest(prefix[: _LEAD.size]):
@@ -106,7 +136,7 @@ class FrameFile:
             raise newer_format(self.path, version, FORMAT_VERSION)
         body = self._bytes[start + _PREFIX : start + _PREFIX + size]
         if len(body) < size:
-            raise DamageError(self.path, start, "the file ends too soon")
+            raise CutShortError(self.path, start)
         if body_sum != xxhash.xxh3_64_intdigest(body.data):
             raise DamageError(self.path, start, "the checksum does not match")
         return count, body

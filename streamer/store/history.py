@@ -1,23 +1,23 @@
 """History: the rating grid and its ids. Records are folded in, and a manifest names the files."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from functools import cached_property
+from contextlib import contextmanager
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import TypeVar
 
-import msgspec
 import numpy as np
 
-from streamer.ratings import EVENT, Array, Band, Grid, Side, as_bytes, balanced_cuts
+from streamer.ratings import EVENT, Array, Side, as_bytes, balanced_cuts
 from streamer.store import _native, frames
+from streamer.store.contents import MANIFEST, Contents, read_contents, read_manifest
 from streamer.store.disk import Disk
 from streamer.store.layers import Arrivals, Stack, StoredLayer, by_band
 from streamer.store.pages import Page, changed_pages
-from streamer.store.records import Progress, Record
+from streamer.store.records import Record
 
 Stored = TypeVar("Stored", StoredLayer, Page)
 
@@ -25,42 +25,7 @@ BAND_RATINGS = 1 << 20  # A band is split at twice this, which bounds the memory
 _COLUMN_ITEMS = 2048  # About as many rows as stay in a core's own cache.
 _LEAST_COLUMNS, _MOST_COLUMNS = 8, 256
 _NO_USER = np.iinfo(np.int32).max
-
-
-class Totals(msgspec.Struct, frozen=True):
-    progress: Progress = Progress()
-    ratings: int = 0
-    ids: tuple[int, int] = (0, 0)
-
-
-class _Manifest(msgspec.Struct, tag="history"):
-    totals: Totals = Totals()
-    cuts: list[int] = msgspec.field(default_factory=lambda: [0])
-    bands: list[tuple[int, list[str]]] = msgspec.field(default_factory=lambda: [(0, [])])
-    pages: tuple[list[str], list[str]] = msgspec.field(default_factory=lambda: ([], []))
-
-
-@dataclass(frozen=True)
-class Contents:
-    """History as one manifest describes it. It stays readable after its files are replaced."""
-
-    progress: Progress
-    cuts: Array
-    stacks: tuple[Stack, ...]
-    pages: tuple[tuple[Page, ...], ...]
-    counts: tuple[Array, Array]
-
-    @property
-    def size(self) -> int:
-        return int(self.counts[Side.ITEM].sum())
-
-    @cached_property
-    def grid(self) -> Grid:
-        """Always the same object, by which an engine can tell that nothing has changed."""
-        firsts = [stack.first_user for stack in self.stacks]
-        ends = [*firsts[1:], len(self.counts[Side.USER])]
-        bands = map(Band, firsts, ends, (stack.for_replay for stack in self.stacks))
-        return Grid(tuple(bands), self.cuts, self.counts)
+_NO_ROWS = [np.empty(0, np.int32)] * 2
 
 
 class History:
@@ -69,25 +34,26 @@ class History:
     def __init__(self, directory: Path, disk: Disk, workers: int) -> None:
         self._directory, self._disk, self._workers = directory, disk, workers
         disk.make_directory(directory)
-        self.contents = _read_contents(directory)
-        if not (directory / "manifest").exists():
+        self.contents = read_contents(directory)
+        if not (directory / MANIFEST).exists():
             self._commit(self.contents)  # From here on, a missing manifest is damage.
-        self._remove_unlisted()
+        disk.sync(directory)  # A killed process may have left a manifest that is not yet safe.
+        self._remove_all_but(self.contents.manifest.files)
         taken = [int(path.stem) for path in directory.glob("[0-9]*.*")]
         self._numbers = count(max(taken, default=0) + 1)
         # A crash may have stopped a change of columns halfway, and the threads may be more now.
-        cuts = self._rearrange(self.contents.counts, [np.empty(0, np.int32)] * 2)
+        cuts = self._rearrange(self.contents.counts, _NO_ROWS)
         self.contents = replace(self.contents, cuts=cuts)
 
-    def fold(self, records: Sequence[Record]) -> None:
-        """Add the records that follow `contents.progress`.
+    def fold(self, records: Sequence[Record], horizon: int | None = None) -> None:
+        """Add the records that follow `contents.progress`, less any events from before `horizon`.
 
         Each commit leaves a whole history. Those before the last only rearrange it or carry out
         deletes, so folding the same records again after a crash gives the same result.
         """
         changes = [[record.changes[side] for record in records] for side in Side]
         removed = [np.concatenate([change.removed for change in side]) for side in changes]
-        batches = [_without_rows(record.events, removed) for record in records]
+        batches = [_kept(record.events, removed, horizon) for record in records]
         rows = [
             max(len(counts), *(int(change.added.max(initial=-1)) + 1 for change in side))
             for counts, side in zip(self.contents.counts, changes, strict=True)
@@ -114,8 +80,26 @@ class History:
         """Merge small layers, a band to a commit, so that the disk never holds history twice."""
         for index, stack in enumerate(self.contents.stacks):
             if (keep := stack.settled_layers()) < len(stack.layers):
-                layers = (*stack.layers[:keep], self._save(stack.merged(keep)))
+                layers = (*stack.layers[:keep], self._save(self._merged(stack, keep)))
                 self._commit(_with_stacks(self.contents, index, [replace(stack, layers=layers)]))
+
+    def expire(self, horizon: int) -> None:
+        """Drop the ratings and tombstones from before this time."""
+        for index, stack in enumerate(self.contents.stacks):
+            if any(layer.ts.min(initial=horizon) < horizon for layer in stack.layers):
+                firsts = np.array([stack.first_user], np.int32)
+                self._rewrite(index, firsts, self.contents.cuts, _NO_ROWS, horizon)
+
+    @contextmanager
+    def tidied(self) -> Iterator[None]:
+        """Give back the room that a change took, if it fails."""
+        try:
+            yield
+        except OSError:
+            # It may or may not have got as far as replacing the manifest.
+            listed = read_manifest(self._directory).files
+            self._remove_all_but(listed | self.contents.manifest.files)
+            raise
 
     def _rearrange(self, expected: tuple[Array, Array], removed: list[Array]) -> Array:
         """Rewrite each band that is too large, has old column cuts or holds a deleted row.
@@ -133,11 +117,18 @@ class History:
             last_user = stack.first_user
         return cuts
 
-    def _rewrite(self, index: int, firsts: Array, cuts: Array, removed: list[Array]) -> None:
+    def _rewrite(
+        self,
+        index: int,
+        firsts: Array,
+        cuts: Array,
+        removed: list[Array],
+        horizon: int | None = None,
+    ) -> None:
         stack = self.contents.stacks[index]
         counts = _grown(self.contents.counts)
-        before = stack.merged().events() if stack.layers else np.empty(0, EVENT)
-        after = _without_rows(before, removed)
+        before = self._merged(stack).events() if stack.layers else np.empty(0, EVENT)
+        after = _kept(before, removed, horizon)
         _native.tally_events(as_bytes(before), -1, *counts)
         _native.tally_events(as_bytes(after), 1, *counts)
         stacks = []
@@ -177,48 +168,21 @@ class History:
         return part.read(path)
 
     def _commit(self, contents: Contents) -> None:
-        users, items = ([page.name for page in side] for side in contents.pages)
-        bands = [(s.first_user, [layer.name for layer in s.layers]) for s in contents.stacks]
-        user_ids, item_ids = (sum(page.used for page in side) for side in contents.pages)
-        totals = Totals(contents.progress, contents.size, (user_ids, item_ids))
-        manifest = _Manifest(totals, contents.cuts.tolist(), bands, (users, items))
+        manifest = contents.manifest
         self._disk.sync(self._directory)  # New files' names must be safe before one is listed.
-        self._disk.replace(self._directory / "manifest", frames.encode(manifest))
+        self._disk.replace(self._directory / MANIFEST, frames.encode(manifest))
         self.contents = contents
-        self._remove_unlisted()
+        self._remove_all_but(manifest.files)
 
-    def _remove_unlisted(self) -> None:
-        listed = {layer.name for stack in self.contents.stacks for layer in stack.layers}
-        listed |= {page.name for side in self.contents.pages for page in side}
+    def _merged(self, stack: Stack, start: int = 0) -> StoredLayer:
+        for layer in stack.layers[start:]:
+            StoredLayer.read(self._directory / layer.name)  # Or damage would get a fresh checksum.
+        return stack.merged(start)
+
+    def _remove_all_but(self, listed: set[str]) -> None:
         for path in self._directory.iterdir():
             if path.suffix in (".layer", ".ids") and path.name not in listed:
                 self._disk.remove(path)
-
-
-def stored_totals(directory: Path) -> Totals:
-    return _read_manifest(directory).totals
-
-
-def _read_manifest(directory: Path) -> _Manifest:
-    path = directory / "manifest"
-    if not path.exists() and not any(directory.glob("[0-9]*.*")):
-        return _Manifest()
-    return frames.FrameFile(path).frame(_Manifest).header
-
-
-def _read_contents(directory: Path) -> Contents:
-    manifest = _read_manifest(directory)
-    pages = tuple(tuple(Page.read(directory / name) for name in side) for side in manifest.pages)
-    users, items = (np.zeros(sum(len(page.ids) for page in side), np.int32) for side in pages)
-    stacks = tuple(
-        Stack(first, tuple(StoredLayer.read(directory / name) for name in names))
-        for first, names in manifest.bands
-    )
-    for stack in stacks:
-        for layer in stack.for_replay:
-            _native.tally_ratings(as_bytes(layer.visible()), 1, users, items)
-    cuts = np.array(manifest.cuts, np.int32)
-    return Contents(manifest.totals.progress, cuts, stacks, pages, (users, items))
 
 
 def _column_cuts(current: Array, counts: Array, workers: int) -> Array:
@@ -236,12 +200,17 @@ def _column_cuts(current: Array, counts: Array, workers: int) -> Array:
 
 def _holds_any(stack: Stack, last_user: int, removed: list[Array]) -> bool:
     users, items = removed
-    if ((stack.first_user <= users) & (users < last_user)).any():
-        return True
-    return len(items) > 0 and any(np.isin(it.ratings["item"], items).any() for it in stack.layers)
+    wanted = users[(stack.first_user <= users) & (users < last_user)], items
+    return any(
+        len(rows) and np.isin(layer.ratings[side.field], rows).any()
+        for layer in stack.layers
+        for side, rows in zip(Side, wanted, strict=True)
+    )
 
 
-def _without_rows(events: Array, removed: list[Array]) -> Array:
+def _kept(events: Array, removed: list[Array], horizon: int | None) -> Array:
+    if horizon is not None:
+        events = events.compress(events["ts"] >= horizon)
     for side, rows in zip(Side, removed, strict=True):
         if len(rows):
             events = events.compress(~np.isin(events[side.field], rows))

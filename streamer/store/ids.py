@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from streamer.events import Events, Ids
+from streamer.events import Events, Ids, text_arrays
 from streamer.ratings import EVENT, Array, Side, as_bytes
 from streamer.store import _native
 
@@ -26,29 +26,12 @@ class RowChanges(NamedTuple):
     removed: Array
 
 
-def text_arrays(ids: Ids) -> tuple[Array, Array]:
-    """A string column's offsets, counted from zero, and its UTF-8 bytes."""
-    _, offset_buffer, text = ids.buffers()
-    if not len(ids):
-        return np.zeros(1, np.int32), np.empty(0, np.uint8)
-    offsets = np.frombuffer(offset_buffer, np.int32, len(ids) + 1, 4 * ids.offset)
-    return offsets - offsets[0], np.frombuffer(text or b"", np.uint8)[offsets[0] : offsets[-1]]
-
-
 def text_column(offsets: Array, text: Array) -> Ids:
     """The inverse of `text_arrays`, given the bytes of both. The result is a copy."""
     buffers = pa.py_buffer(offsets.tobytes()), pa.py_buffer(text.tobytes())
-    return pa.StringArray.from_buffers(offsets.nbytes // 4 - 1, *buffers)
-
-
-def compacted(ids: Ids) -> Ids:
-    """The ids as integers, if that changes none of them: "007" must not become 7."""
-    if ids.type != pa.string() or ids.null_count:
-        return ids
-    numbers = np.empty(len(ids), np.int64)
-    if not _native.as_integers(*text_arrays(ids), numbers):
-        return ids
-    return pa.Array.from_buffers(pa.int64(), len(numbers), [None, pa.py_buffer(numbers)])
+    ids = pa.StringArray.from_buffers(offsets.nbytes // 4 - 1, *buffers)
+    ids.validate(full=True)
+    return ids
 
 
 class IdIndex:
@@ -87,6 +70,16 @@ class IdIndex:
     def find(self, side: Side, ids: Ids) -> Array:
         """Each id's row, or -1."""
         return self._apply(side, ids, np.full(len(ids), _FIND))[0]
+
+    def beyond(self, events: Events, most: int) -> Array:
+        """The places of the ratings whose new ids would take a side past this many."""
+        refused = np.zeros(len(events), np.bool_)
+        for side, ids in zip(Side, (events.user, events.item), strict=True):
+            if (room := max(most - self.count(side), 0)) < len(events):
+                new = np.flatnonzero((self.find(side, ids) < 0) & ~np.isnan(events.rating))
+                # A dictionary numbers ids in the order in which they first appear.
+                refused[new] |= ids.take(new).dictionary_encode().indices.to_numpy() >= room
+        return np.flatnonzero(refused)
 
     def release(self, side: Side, rows: Array) -> None:
         """Let new ids have these deleted rows."""

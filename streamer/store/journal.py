@@ -2,18 +2,21 @@
 
 import logging
 import threading
+from collections import deque
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
 from streamer.errors import StateError
-from streamer.events import Offsets
+from streamer.events import Offsets, text_arrays
 from streamer.ratings import EVENT
 from streamer.store import frames
-from streamer.store.disk import Disk
-from streamer.store.frames import DamageError, Frame, FrameFile
-from streamer.store.ids import RowChanges, text_arrays, text_column
+from streamer.store.disk import Chunk, Disk, is_full
+from streamer.store.frames import CutShortError, DamageError, Frame, FrameFile
+from streamer.store.ids import RowChanges, text_column
 from streamer.store.records import Record
 
 log = logging.getLogger(__name__)
@@ -27,8 +30,16 @@ class _Header(msgspec.Struct, tag="record"):
     """The last position known to be on disk when this record was written."""
 
 
+class _Append(NamedTuple):
+    segment: Path
+    size: int
+    """Of the segment before it."""
+    chunks: list[Chunk]
+    position: int
+
+
 class Journal:
-    """Segment files, each named for its first record. One thread appends; any may do the rest."""
+    """Segment files, each named for its first record. Any thread may use it."""
 
     def __init__(self, directory: Path, disk: Disk) -> None:
         self._directory, self._disk = directory, disk
@@ -36,7 +47,9 @@ class Journal:
         self._syncing = threading.Lock()
         self._segment: Path | None = None
         self._unsynced: dict[Path, None] = {}  # An ordered set.
-        self._written = self._synced = 0
+        self._unwritten: deque[_Append] = deque()
+        self._size = self._written = self._synced = 0
+        self._failure = ""
 
     def recover(self, folded: int) -> list[Record]:
         """Every record there is, once the torn end that a crash may leave is cut off."""
@@ -45,7 +58,7 @@ class Journal:
         for path, size in torn:
             log.warning("%s ends in an unfinished write; Kafka will supply it again.", path)
             self._disk.truncate(path, size)
-        for path in _segments(self._directory):
+        for path in segments(self._directory):
             if path.stat().st_size:
                 self._disk.sync(path)  # A killed process leaves writes that no sync has covered.
             else:
@@ -62,19 +75,30 @@ class Journal:
         chunks = frames.encode(header, arrays)
         with self._lock:
             if self._segment is None:
-                self._segment = self._directory / f"{record.position:016d}.log"
-                self._unsynced[self._directory] = None
-            self._disk.append(self._segment, chunks)
-            self._unsynced[self._segment] = None
-            self._written = record.position
+                self._segment, self._size = self._directory / f"{record.position:016d}.log", 0
+            self._unwritten.append(_Append(self._segment, self._size, chunks, record.position))
+            self._size += sum(map(len, chunks))
+            try:
+                self._write()
+            except OSError as error:
+                # Until it is synced nothing relies on it, so it can wait, and `sync` will object.
+                if not is_full(error):
+                    raise
 
     def sync(self) -> None:
         """Put everything appended so far on disk. Appending goes on meanwhile."""
         with self._syncing:
             with self._lock:
+                self._write()
                 paths, self._unsynced, position = self._unsynced, {}, self._written
             for path in paths:
-                self._disk.sync(path)
+                try:
+                    self._disk.sync(path)
+                except OSError as error:
+                    # The kernel may have dropped the data, and would call a second try a success.
+                    self._failure = f"Cannot sync {path}: {error.strerror}. Check the disk."
+            if self._failure:
+                raise StateError(self._failure)
             self._synced = position
 
     def roll(self) -> None:
@@ -85,12 +109,20 @@ class Journal:
     def trim(self, position: int) -> None:
         """Delete the segments that hold nothing after this position."""
         with self._lock:
-            paths = _segments(self._directory)
+            paths = segments(self._directory)
             ends = [int(path.stem) - 1 for path in paths[1:]] + [self._written]
             closed = [path for path in paths if path != self._segment]
         for path, end in zip(closed, ends, strict=False):
             if end <= position:
                 self._disk.remove(path)
+
+    def _write(self) -> None:
+        while self._unwritten:
+            segment, size, chunks, position = self._unwritten[0]
+            self._disk.append(segment, chunks, size)
+            self._unsynced |= dict.fromkeys([segment] if size else [segment, self._directory])
+            self._written = position
+            self._unwritten.popleft()
 
 
 def read_journal(directory: Path, folded: int) -> tuple[list[Record], list[tuple[Path, int]]]:
@@ -98,7 +130,7 @@ def read_journal(directory: Path, folded: int) -> tuple[list[Record], list[tuple
 
     History holds the records up to position `folded`, so damage to those loses nothing.
     """
-    files = [FrameFile(path) for path in _segments(directory)]
+    files = [FrameFile(path) for path in segments(directory)]
     records: list[Record] = []
     for index, file in enumerate(files):
         position = int(file.path.stem)
@@ -129,16 +161,25 @@ def _refuse_if_once_synced(damage: DamageError, position: int, files: list[Frame
                 )
 
 
-def _segments(directory: Path) -> list[Path]:
+def segments(directory: Path) -> list[Path]:
     return sorted(directory.glob("[0-9]" * 16 + ".log"))
 
 
+def check_segment(path: Path) -> None:
+    """Raises on any damage but an end that is cut short, which is how a kill leaves one."""
+    with suppress(CutShortError):
+        for frame in FrameFile(path).frames(_Header):
+            _record(frame)
+
+
 def _record(frame: Frame[_Header]) -> Record:
-    header, (events, *rest) = frame.header, frame.arrays
-    users, items = (
-        RowChanges(added.view(np.int32), text_column(offsets, text), removed.view(np.int32))
-        for added, offsets, text, removed in (rest[:4], rest[4:])
-    )
-    return Record(
-        header.position, header.accepted, header.offsets, events.view(EVENT), (users, items)
-    )
+    with frame.parsing():
+        header, (events, *rest) = frame.header, frame.arrays
+        users, items = (
+            RowChanges(added.view(np.int32), text_column(offsets, text), removed.view(np.int32))
+            for added, offsets, text, removed in (rest[:4], rest[4:])
+        )
+        frames.require(all(len(it.added) == len(it.ids) for it in (users, items)))
+        return Record(
+            header.position, header.accepted, header.offsets, events.view(EVENT), (users, items)
+        )

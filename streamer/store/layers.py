@@ -59,11 +59,13 @@ class StoredLayer:
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        ratings, ts, offsets, cuts, hides = frames.FrameFile(path).frame(_Header).arrays
-        times = ts.view(np.int64), offsets.view(np.int64)
-        return cls(
-            ratings.view(RATING), *times, cuts.view(np.int32), hides.view(np.int64), path.name
-        )
+        frame = frames.FrameFile(path).frame(_Header)
+        with frame.parsing():
+            parts = zip(frame.arrays, (RATING, "<i8", "<i8", "<i4", "<i8"), strict=True)
+            ratings, ts, offsets, cuts, hides = (part.view(kind) for part, kind in parts)
+            frames.require(len(ratings) == len(ts) == offsets[-1] and offsets[0] == 0)
+            frames.require(len(offsets) == len(cuts) + 1 and (np.diff(offsets) >= 0).all())
+        return cls(ratings, ts, offsets, cuts, hides, path.name)
 
     def encode(self) -> list[Chunk]:
         return frames.encode(

@@ -2,11 +2,14 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from streamer.errors import StateError
 from streamer.events import Events, Offsets
 from streamer.ratings import Array, Side
+from streamer.store.contents import Contents, Totals, read_manifest
 from streamer.store.disk import Disk
-from streamer.store.history import Contents, History, Totals, stored_totals
+from streamer.store.history import History
 from streamer.store.ids import IdIndex
 from streamer.store.journal import Journal, read_journal
 from streamer.store.records import Progress, Record
@@ -22,7 +25,8 @@ class Ledger:
         self._history = History(directory / "history", disk, workers)
         self._recovered = self.journal.recover(self.contents.progress.position)
         if unfolded := _unfolded(directory, self._recovered, self.contents.progress):
-            self._history.fold(unfolded)
+            with self._history.tidied():
+                self._history.fold(unfolded)
         self.progress = self.synced = self.contents.progress
         self.ids = IdIndex([page.ids for page in side] for side in self.contents.pages)
         self._pending: list[Record] = []
@@ -47,12 +51,19 @@ class Ledger:
     def record(self, events: Events, offsets: Offsets | None, journalled: bool = True) -> Record:
         """Accept events. Without the journal they are safe only once they are folded."""
         record = Record(self.progress.position + 1, len(events), offsets, *self.ids.resolve(events))
-        if journalled:
-            self.journal.append(record)
-        self._pending.append(record)
-        self.pending_weight += len(events) + _RECORD_WEIGHT
-        self.progress = self.progress.after(record)
-        return record
+        return self._add(record, journalled)
+
+    def forget(self, side: Side, rows: Array) -> Record:
+        """Delete the ids of these rows of `contents`, unless they have been heard of since.
+
+        It counts as no event.
+        """
+        ids = self.contents.ids(side).take(rows).combine_chunks()
+        recent = [record.events[side.field] for record in (*self._cut, *self._pending)]
+        heard = np.isin(rows, np.concatenate([rows[:0], *recent]))
+        ids = ids.filter((self.ids.find(side, ids) == rows) & ~heard)
+        resolved = self.ids.resolve(Events.deleting(side, ids))
+        return self._add(Record(self.progress.position + 1, 0, None, *resolved))
 
     def sync(self) -> None:
         """Put what was recorded on disk, and only then move `synced`. Any thread may call this."""
@@ -65,30 +76,42 @@ class Ledger:
         self._cut += self._pending
         self._pending, self.pending_weight = [], 0
 
-    def fold(self) -> None:
+    def fold(self, horizon: int | None = None) -> None:
         """Move what was cut into history. If that fails, it stays for the next try."""
         if not self._cut:
             return
         self.journal.sync()  # History must never be ahead of the journal.
-        try:
-            self._history.fold(self._cut)
-        finally:
-            if self.contents.progress.position == self._cut[-1].position:
-                for record in self._cut:
-                    changes = zip(Side, record.changes, strict=True)
-                    self._freed += [(side, it.removed) for side, it in changes if len(it.removed)]
-                self._cut = []
-        self._history.compact()
+        with self._history.tidied():
+            try:
+                self._history.fold(self._cut, horizon)
+            finally:
+                if self.contents.progress.position == self._cut[-1].position:
+                    self._freed += _removed_rows(self._cut)
+                    self._cut = []
+            self._history.compact()
+
+    def expire(self, horizon: int) -> None:
+        """Drop all that history holds from before this time. A fold must come first."""
+        with self._history.tidied():
+            self._history.expire(horizon)
 
     def release_rows(self) -> None:
         """Let new ids have the rows whose deletes have been folded."""
         while self._freed:
             self.ids.release(*self._freed.pop())
 
+    def _add(self, record: Record, journalled: bool = True) -> Record:
+        if journalled:
+            self.journal.append(record)
+        self._pending.append(record)
+        self.pending_weight += len(record.events) + _RECORD_WEIGHT
+        self.progress = self.progress.after(record)
+        return record
+
 
 def read_totals(directory: Path) -> Totals:
     """What a state directory holds, without changing it. `ratings` counts only folded ones."""
-    folded = stored_totals(directory / "history")
+    folded = read_manifest(directory / "history").totals
     progress, ids = folded.progress, list(folded.ids)
     records, _ = read_journal(directory / "journal", progress.position)
     for record in _unfolded(directory, records, progress):
@@ -96,6 +119,11 @@ def read_totals(directory: Path) -> Totals:
         for side, change in zip(Side, record.changes, strict=True):
             ids[side] += len(change.added) - len(change.removed)
     return Totals(progress, folded.ratings, (ids[Side.USER], ids[Side.ITEM]))
+
+
+def _removed_rows(records: list[Record]) -> list[tuple[Side, Array]]:
+    removed = ((side, record.changes[side].removed) for record in records for side in Side)
+    return [(side, rows) for side, rows in removed if len(rows)]
 
 
 def _unfolded(directory: Path, records: list[Record], folded: Progress) -> list[Record]:

@@ -1,7 +1,9 @@
 """A snapshot's manifest and file names. schemas/snapshot-manifest.schema.json describes it."""
 
 import hashlib
+import json
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
@@ -12,7 +14,9 @@ from streamer.store.frames import newer_format
 FORMAT_VERSION = 1
 MANIFEST, MODEL, RATED = "manifest.json", "model.safetensors", "rated.safetensors"
 ID_FILES = ("users.parquet", "items.parquet")
+DATA_FILES = (MODEL, RATED, *ID_FILES)
 LATEST = "latest"
+_SEAL = "manifest_checksum"
 
 
 class Manifest(msgspec.Struct, kw_only=True):
@@ -26,6 +30,7 @@ class Manifest(msgspec.Struct, kw_only=True):
     items: int
     ratings: int
     events: int
+    deleted_ids: int
     offsets: list[Position]
     checksums: dict[str, str]
 
@@ -42,16 +47,30 @@ def find_snapshot(path: Path) -> Path:
     raise InputError(f"{path} holds no snapshot. `streamer snapshot` makes one.")
 
 
-def read_manifest(snapshot: Path) -> Manifest:
+def encode(manifest: Manifest) -> bytes:
+    return _sealed(msgspec.to_builtins(manifest))
+
+
+def read_manifest(snapshot: Path, exact: bool = False) -> Manifest:
+    """Laying the JSON out another way does not count as damage, unless it must be `exact`."""
     path = snapshot / MANIFEST
     text = path.read_bytes()
     try:
         version = msgspec.json.decode(text, type=_Versioned).format_version
         if version > FORMAT_VERSION:
             raise newer_format(path, version, FORMAT_VERSION)
-        return msgspec.json.decode(text, type=Manifest)
-    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        manifest, fields = msgspec.json.decode(text, type=Manifest), json.loads(text)
+    except (ValueError, RecursionError) as error:
         raise StateError(f"{path} is damaged: {error}.") from None
+    sealed = _sealed({name: value for name, value in fields.items() if name != _SEAL})
+    if sealed != text and (exact or json.loads(sealed) != fields):
+        raise StateError(f"{path} is damaged: its checksum does not match.")
+    return manifest
+
+
+def _sealed(fields: dict[str, Any]) -> bytes:
+    digest = hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()
+    return json.dumps(fields | {_SEAL: f"sha256:{digest}"}, indent=2).encode() + b"\n"
 
 
 def checksum(path: Path) -> str:
@@ -59,10 +78,9 @@ def checksum(path: Path) -> str:
         return f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()}"
 
 
-def verify_files(snapshot: Path, manifest: Manifest) -> None:
-    for name in (MODEL, RATED, *ID_FILES):
-        path = snapshot / name
-        if not path.is_file():
-            raise StateError(f"{path} is missing. Copy the whole snapshot directory.")
-        if checksum(path) != manifest.checksums.get(name):
-            raise StateError(f"{path} is damaged: its checksum does not match the manifest's.")
+def check_file(snapshot: Path, manifest: Manifest, name: str) -> None:
+    path = snapshot / name
+    if not path.is_file():
+        raise StateError(f"{path} is missing. Copy the whole snapshot directory.")
+    if checksum(path) != manifest.checksums.get(name):
+        raise StateError(f"{path} is damaged: its checksum does not match the manifest's.")

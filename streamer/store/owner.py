@@ -4,7 +4,7 @@ import fcntl
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -29,8 +29,9 @@ class Claim:
         self._file = file
 
     def announce(self, owner: Owner) -> None:
-        self._file.truncate(0)
-        self._file.write(msgspec.json.encode(msgspec.structs.replace(owner, pid=os.getpid())))
+        with suppress(OSError):  # On a full disk the lock must do without its note.
+            self._file.truncate(0)
+            self._file.write(msgspec.json.encode(msgspec.structs.replace(owner, pid=os.getpid())))
 
 
 @contextmanager

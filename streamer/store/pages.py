@@ -10,10 +10,10 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
-from streamer.events import Ids
+from streamer.events import Ids, text_arrays
 from streamer.store import frames
 from streamer.store.disk import Chunk
-from streamer.store.ids import RowChanges, text_arrays, text_column
+from streamer.store.ids import RowChanges, text_column
 
 PAGE_ROWS = 1 << 16
 
@@ -30,7 +30,9 @@ class Page:
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        return cls(text_column(*frames.FrameFile(path).frame(_Header).arrays), path.name)
+        frame = frames.FrameFile(path).frame(_Header)
+        with frame.parsing():
+            return cls(text_column(*frame.arrays), path.name)
 
     @cached_property
     def used(self) -> int:

@@ -29,6 +29,7 @@ class Progress(msgspec.Struct, frozen=True):
     events: int = 0
     offsets: tuple[Offsets, ...] = ()
     """One entry for each topic ever read, so that going back to one repeats nothing."""
+    deleted_ids: int = 0
 
     def after(self, record: Record) -> Self:
         offsets, new = self.offsets, record.offsets
@@ -37,7 +38,8 @@ class Progress(msgspec.Struct, frozen=True):
             partitions = old.partitions | new.partitions
             merged = Offsets(new.cluster, new.topic, new.topic_id or old.topic_id, partitions)
             offsets = (*(other for other in offsets if not other.same_name(new)), merged)
-        return type(self)(record.position, self.events + record.accepted, offsets)
+        deleted_ids = self.deleted_ids + sum(len(change.removed) for change in record.changes)
+        return type(self)(record.position, self.events + record.accepted, offsets, deleted_ids)
 
     def partitions(self, topic: Offsets) -> dict[int, int]:
         """Where to carry on in this topic. Nothing is known of one that was made anew."""

@@ -4,6 +4,7 @@ import logging
 import os
 import time
 import uuid
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
@@ -28,7 +29,8 @@ def request_snapshot(state_dir: Path) -> Path | None:
                 log.info("Still waiting for process %s, which has %s.", owner.pid, state_dir)
             time.sleep(0.02)
         if failed.exists():
-            raise StreamerError(f"The daemon could not write a snapshot: {failed.read_text()}")
+            cause = failed.read_text() or "its log says why. Is the disk full?"
+            raise StreamerError(f"The daemon could not write a snapshot: {cause}")
         return state_dir / "snapshots" / done.read_text() if done.exists() else None
     finally:
         for path in (request, done, failed):
@@ -45,5 +47,9 @@ def answer(request: Path, outcome: Path | Exception) -> None:
         if request.exists():  # Or else the caller has given up.
             text = outcome.name if isinstance(outcome, Path) else str(outcome)
             request.with_suffix(_FAILED if failed else _DONE).write_text(text)
+    except OSError as error:
+        log.error("Cannot answer a request for a snapshot: %s", error)
+        with suppress(OSError):
+            request.rename(request.with_suffix(_FAILED))  # This needs no room.
     finally:
         request.unlink(missing_ok=True)

@@ -3,6 +3,7 @@
 import re
 import struct
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
 from math import prod
 from pathlib import Path
@@ -14,15 +15,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from streamer.errors import StreamerError
+from streamer.errors import StateError, StreamerError
 from streamer.ratings import RATING, Array, Grid, Side, as_bytes, joined
 from streamer.store import manifest as names
+from streamer.store.contents import Contents
 from streamer.store.disk import Chunk, Disk, draft_of
-from streamer.store.history import Contents
 from streamer.store.manifest import FORMAT_VERSION, Manifest
 
 _NAME = re.compile(r"(\d{6,})-\d{8}T\d{6}Z")
 _VERSION_NOTE = {"format_version": str(FORMAT_VERSION)}
+
+
+class DivergedError(StreamerError):
+    pass
 
 
 class Weights(NamedTuple):
@@ -40,7 +45,7 @@ def write_snapshot(directory: Path, disk: Disk, contents: Contents, weights: Wei
     disk.make_directory(directory)
     disk.remove_drafts(directory)
     now = datetime.now(UTC)
-    number = max((number for number, _ in _numbered(directory)), default=0) + 1
+    number = max((number for number, _ in numbered(directory)), default=0) + 1
     path = directory / f"{number:06d}-{now:%Y%m%dT%H%M%SZ}"
     draft = draft_of(path)
     try:
@@ -55,20 +60,35 @@ def write_snapshot(directory: Path, disk: Disk, contents: Contents, weights: Wei
 
 
 def prune_snapshots(directory: Path, disk: Disk, keep: int) -> None:
-    for _, path in _numbered(directory)[:-keep]:
-        disk.rename(path, draft_of(path))  # So that no reader finds half a snapshot.
-        disk.remove(draft_of(path))
+    for _, path in numbered(directory)[:-keep]:
+        remove_snapshot(path, disk)
 
 
-def _numbered(directory: Path) -> list[tuple[int, Path]]:
-    found = ((_NAME.fullmatch(path.name), path) for path in directory.iterdir())
+def remove_snapshot(path: Path, disk: Disk) -> None:
+    disk.publish(path, draft_of(path))  # So that no reader, and no restart, finds half of it.
+    disk.remove(draft_of(path))
+
+
+def overdue_snapshots(directory: Path, deleted_ids: int, before: float) -> list[Path]:
+    """Those made before this time that may hold an id which has since been deleted."""
+    overdue = []
+    for _, path in numbered(directory):
+        with suppress(OSError, StateError, ValueError):  # Damage is for `verify` to report.
+            manifest = names.read_manifest(path)
+            made = datetime.fromisoformat(manifest.created).timestamp()
+            overdue += [path] * (made < before and manifest.deleted_ids < deleted_ids)
+    return overdue
+
+
+def numbered(directory: Path) -> list[tuple[int, Path]]:
+    found = ((_NAME.fullmatch(path.name), path) for path in directory.glob("[0-9]*"))
     return sorted((int(name[1]), path) for name, path in found if name)
 
 
 def _write_files(
     draft: Path, disk: Disk, contents: Contents, weights: Weights, now: datetime
 ) -> None:
-    ids = [pa.chunked_array([page.ids for page in side], pa.string()) for side in contents.pages]
+    ids = [contents.ids(side) for side in Side]
     used = [np.asarray(pc.binary_length(column)) > 0 for column in ids]
     files = {names.MODEL: _model(weights, used), names.RATED: _rated(contents.grid, used)}
     for side, name in zip(Side, names.ID_FILES, strict=True):
@@ -87,10 +107,11 @@ def _write_files(
         items=int(used[Side.ITEM].sum()),
         ratings=contents.size,
         events=contents.progress.events,
+        deleted_ids=contents.progress.deleted_ids,
         offsets=contents.progress.positions(),
         checksums={name: names.checksum(draft / name) for name in files},
     )
-    disk.create(draft / names.MANIFEST, [msgspec.json.format(msgspec.json.encode(manifest)), b"\n"])
+    disk.create(draft / names.MANIFEST, [names.encode(manifest)])
 
 
 def _model(weights: Weights, used: list[Array]) -> Iterator[Chunk]:
@@ -111,7 +132,7 @@ def _model(weights: Weights, used: list[Array]) -> Iterator[Chunk]:
 
 def _finite(values: Array) -> Array:
     if not np.isfinite(values).all():
-        raise StreamerError("The model has diverged. The next replay starts it afresh.")
+        raise DivergedError("The model has diverged, so there is no snapshot. Lower --alpha.")
     return as_bytes(values)
 
 

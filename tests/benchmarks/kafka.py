@@ -1,6 +1,5 @@
 """The daemon as a process: its throughput, its latency and its cost when idle."""
 
-import json
 import shutil
 import signal
 import time
@@ -57,7 +56,7 @@ def run(data):
     )
 
     state = data.train(data.netflix_shaped.train_file, 60, keep=True)["state"]
-    with broker_with("ratings", 4) as address:
+    with broker_with(4) as address:
         often = "--replay-interval", "2s", "--checkpoint-interval", "10s"
         with running(state, address, *often) as daemon:
             yield latency(data, daemon.wait_until_ready(), address)
@@ -78,7 +77,7 @@ def intake_rate(data, address, count):
     """From the first sight of a learned event until all are learned."""
 
     def learned():
-        return json.loads(daemon.get("/v1/status")[1])["daemon"]["activity"]["events"]
+        return daemon.status()["daemon"]["activity"]["events"]
 
     with running(data.new_path(), address) as daemon:
         daemon.wait_until_ready()

@@ -10,21 +10,14 @@ from streamer.daemon.offline import (
     progressive_predictions,
     rmse,
 )
-from streamer.daemon.pipeline import Pipeline
 from streamer.events import Events
 from streamer.ingest.samples import generated
 from streamer.settings import Settings
 from streamer.store.disk import Disk
 from tests.engine.problems import all_rows
-from tests.support.data import DELETE, counts_of, events_of, manifest_of, snapshot_rmse
+from tests.support.data import DELETE, counts_of, events_of, manifest_of, opened, snapshot_rmse
 
 EVENTS = generated(6000, 200, 150)
-
-
-def opened(directory, disk=None, **settings):
-    return Pipeline(
-        Settings(state_dir=directory, engine="cpu", threads=1, **settings), disk or Disk(False)
-    )
 
 
 def model_bytes(pipeline):

@@ -1,13 +1,34 @@
+import os
+
 import pytest
 
-from tests.support.processes import Broker, Daemon
+from tests.support.brokers import Broker, MockBroker, NoidaBroker
+from tests.support.processes import Daemon
+
+REAL_KAFKA = os.environ.get("TEST_KAFKA_BROKERS")
+
+
+def _in_use(broker, monkeypatch):
+    monkeypatch.setenv("STREAMER_TOPIC", broker.topic)
+    yield broker
+    broker.stop()
 
 
 @pytest.fixture
-def broker():
-    broker = Broker()
-    yield broker
-    broker.stop()
+def broker(monkeypatch):
+    yield from _in_use(Broker(REAL_KAFKA) if REAL_KAFKA else MockBroker(), monkeypatch)
+
+
+@pytest.fixture
+def full_broker(monkeypatch, tmp_path):
+    """One with transactions and an admin interface."""
+    yield from _in_use(Broker(REAL_KAFKA) if REAL_KAFKA else NoidaBroker(tmp_path), monkeypatch)
+
+
+@pytest.fixture
+def mock_broker(monkeypatch):
+    """For tests that make the broker fail, and so never use a real one."""
+    yield from _in_use(MockBroker(), monkeypatch)
 
 
 @pytest.fixture

@@ -1,21 +1,22 @@
 """The daemon as a process of its own, against a broker in another."""
 
-import json
-import random
 import signal
-import time
 from collections import Counter
 from pathlib import Path
 
-import msgspec
 import numpy as np
 import pytest
-from confluent_kafka import Consumer, TopicPartition
 
 import streamer as library
-from streamer.ingest.encode import json_lines
 from streamer.ingest.samples import generated
-from tests.support.data import counts_of, manifest_of, numpy_predictions, snapshot_rmse, write_csv
+from tests.support.data import (
+    counts_of,
+    manifest_of,
+    numpy_predictions,
+    singles,
+    snapshot_rmse,
+    write_csv,
+)
 from tests.support.processes import streamer, wait_for
 
 EVENTS = generated(40_000, 1000, 500)
@@ -32,14 +33,6 @@ CONTRACT_METRICS = {
     "streamer_snapshots_total",
     "streamer_build_info",
 }
-
-
-def singles(events):
-    return json_lines(events).splitlines()
-
-
-def wait_for_events(daemon, count):
-    wait_for(lambda: json.loads(daemon.get("/v1/status")[1])["events"] >= count)
 
 
 def test_real_ratings_from_kafka_to_snapshot_across_a_kill(broker, start, real_split, tmp_path):
@@ -64,7 +57,7 @@ def test_real_ratings_from_kafka_to_snapshot_across_a_kill(broker, start, real_s
     streamer("feed", write_csv(tmp_path / "r.csv", train[70_000:]), "--brokers", broker.address)
 
     daemon = start("--brokers", broker.address)
-    wait_for_events(daemon, len(train))
+    daemon.wait_for_events(len(train))
     daemon.wait_for_metric("streamer_replay_epochs_total", 30)
     snapshot = daemon.snapshot()
     assert manifest_of(snapshot)["events"] == manifest_of(snapshot)["ratings"] == len(train)
@@ -73,23 +66,6 @@ def test_real_ratings_from_kafka_to_snapshot_across_a_kill(broker, start, real_s
     predictions = library.load(daemon.latest).predict(test.user, test.item)
     np.testing.assert_allclose(predictions, numpy_predictions(snapshot, test), atol=1e-5)
     daemon.stop()
-
-
-def test_repeated_kills_count_each_event_once(broker, start):
-    dice, messages = random.Random(0), singles(EVENTS)
-    arguments = "--brokers", broker.address, "--checkpoint-interval", "100ms", "--factors", 16
-    broker.create()
-    for first in range(0, len(messages), 8000):
-        daemon = start(*arguments).wait_until_ready()
-        for part in range(first, first + 8000, 1000):
-            broker.send(messages[part : part + 1000])
-            time.sleep(dice.random() * 0.05)  # Varies what the kill interrupts.
-        daemon.stop(signal.SIGKILL)
-    daemon = start(*arguments)
-    wait_for_events(daemon, len(EVENTS))
-    manifest = manifest_of(daemon.snapshot())
-    assert manifest["events"] == manifest["ratings"] == len(EVENTS)
-    assert [at["offset"] for at in manifest["offsets"]] == [len(EVENTS) // 4] * 4
 
 
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGINT])
@@ -104,57 +80,11 @@ def test_a_converged_daemon_idles_and_resumes_with_the_same_model(broker, start,
     assert daemon.metrics()["streamer_replay_epochs_total"] == epochs
     daemon.stop(how)
 
-    watcher = Consumer({"bootstrap.servers": broker.address, "group.id": "mf-streamer"})
-    committed = watcher.committed([TopicPartition("ratings", n) for n in range(4)], timeout=10)
-    watcher.close()
-    assert [at.offset for at in committed] == [1250] * 4
+    assert broker.committed() == [1250] * 4
 
     daemon = start(*arguments).wait_until_ready()
     assert manifest_of(daemon.snapshot())["checksums"] == before
     assert daemon.metrics()["streamer_replay_epochs_total"] == 0
-
-
-def test_bad_messages_are_counted_and_logged_and_stop_nothing(broker, start):
-    rating = {"user": "u", "item": "i", "rating": 3}
-    bad = [b"not json", None, b'{"user": "u", "item": "i", "rating": "x\\nINFO forged"}']
-    broker.send([*bad, msgspec.msgpack.encode(rating)], partition=2)
-    daemon = start("--brokers", broker.address)
-    daemon.wait_for_metric("streamer_events_total", 1)
-    for reason in ("malformed", "tombstone", "bad_rating"):
-        daemon.wait_for_metric(("streamer_events_rejected_total", reason), 1)
-    daemon.stop()
-    assert "partition 2 offset 2: rating 'x\\nINFO forged' is not a number" in daemon.log
-
-
-def test_it_is_healthy_but_not_ready_until_the_topic_exists(broker, start):
-    daemon = start("--brokers", broker.address)
-    wait_for(lambda: "Waiting for topic ratings" in daemon.log)
-    assert (daemon.get("/-/healthy")[0], daemon.get("/-/ready")[0]) == (200, 503)
-    broker.create()
-    daemon.wait_until_ready()
-
-
-def test_sigterm_ends_it_with_the_broker_gone(broker, start):
-    broker.send(singles(EVENTS[:100]))
-    daemon = start("--brokers", broker.address)
-    daemon.wait_for_metric("streamer_events_total", 100)
-    broker.stop()
-    daemon.stop()
-    assert "Stopped after 100 events" in daemon.log
-
-
-def test_messages_that_expired_unread_are_not_skipped_in_silence(broker, start):
-    broker.send(singles(EVENTS[:1]), partition=0)
-    daemon = start("--brokers", broker.address)
-    daemon.wait_for_metric("streamer_events_total", 1)
-    daemon.stop()
-    broker.send([singles(EVENTS[:1])[0] + b" " * 500_000] * 14, partition=0)
-
-    daemon = start("--brokers", broker.address)
-    assert daemon.process.wait(30) == 1
-    assert "dropped 4 messages before they were read. To go on" in daemon.log
-    daemon = start("--brokers", broker.address, "-X", "auto.offset.reset=earliest")
-    daemon.wait_for_metric("streamer_events_total", 1)
 
 
 def test_a_second_daemon_on_the_directory_is_refused(start):

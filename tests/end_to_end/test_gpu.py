@@ -12,7 +12,7 @@ from streamer.ingest.encode import json_lines
 from streamer.ingest.samples import generated
 from tests.support.data import manifest_of, snapshot_rmse, write_csv
 from tests.support.gpus import emulated_command, require_emulator
-from tests.support.processes import streamer, wait_for
+from tests.support.processes import streamer
 
 pytestmark = pytest.mark.cuda
 
@@ -91,7 +91,7 @@ def test_a_device_fault_ends_the_daemon_and_loses_nothing(broker, start):
     assert re.search(r"GPU \d failed: .*an illegal memory access", daemon.log), daemon.log
 
     daemon = start(*arguments)
-    wait_for(lambda: json.loads(daemon.get("/v1/status")[1])["events"] >= 4000)
+    daemon.wait_for_events(4000)
     manifest = manifest_of(daemon.snapshot())
     assert manifest["events"] == manifest["ratings"] == 4000
 

@@ -1,6 +1,7 @@
 import json
 import time
 from datetime import UTC, datetime
+from functools import reduce
 
 import msgspec
 import numpy as np
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from jsonschema import Draft202012Validator
 
 from streamer.events import REASONS
+from streamer.ingest import decode as decoding
 from streamer.ingest.decode import decode
 from streamer.ingest.encode import MESSAGE_BYTES, packed_batches
 from tests.support.data import events_of, rows_of, schema
@@ -156,6 +158,27 @@ def test_a_float_that_may_be_a_rounded_id_is_refused():
 )
 def test_every_spelling_of_a_time_is_the_same_time(ts):
     assert one(ts=ts)[3] == TS
+
+
+@pytest.mark.parametrize("encode", [msgspec.json.encode, msgspec.msgpack.encode])
+def test_the_limits_admit_all_up_to_them_and_nothing_beyond(encode, monkeypatch):
+    monkeypatch.setattr(decoding, "MAX_BATCH_ROWS", 100)
+    monkeypatch.setattr(decoding, "MAX_MESSAGE_BYTES", 70_000)
+
+    def accepted(**fields):
+        events, _, rejections = decode([encode(GOOD | fields)], lambda _: ARRIVAL)
+        assert [it.fault.reason for it in rejections] == ["over_limit"] * (not len(events))
+        return len(events)
+
+    def nested(depth):
+        return reduce(lambda inner, _: [1.5, "]", inner], range(depth), 2**40)
+
+    def batch(rows):
+        return dict.fromkeys(("user", "item", "rating", "ts"), list(range(rows)))
+
+    assert [accepted(other=nested(depth)) for depth in (63, 64)] == [1, 0]
+    assert [accepted(**batch(rows)) for rows in (100, 101, 1000)] == [100, 0, 0]
+    assert [accepted(other="[" * size) for size in (69_000, 70_000)] == [1, 0]
 
 
 def test_msgpacks_own_timestamps_are_read():

@@ -1,152 +1,20 @@
-"""The ledger against a plain dictionary, through folds, restarts and failed writes."""
-
-import random
 import shutil
-import tempfile
-from collections import Counter
-from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import settings
-from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, rule
 
 from streamer.errors import StateError
 from streamer.events import Offsets
 from streamer.ingest.samples import generated
 from streamer.ratings import Side
-from streamer.store import history, pages
 from streamer.store.disk import Disk
 from streamer.store.ledger import Ledger, read_totals
-from tests.support.data import DELETE, events_of
-
-NAMES = "abcdefghijkl"
-names, times = st.sampled_from(NAMES), st.integers(0, 4)
-ratings = st.tuples(names, names, st.integers(1, 5), times)
-pair_deletes = st.tuples(names, names, st.just(DELETE), times)
-whole_deletes = st.builds(
-    lambda name, user: (name, None, DELETE, 0) if user else (None, name, DELETE, 0),
-    names,
-    st.booleans(),
-)
-batches = st.lists(ratings | pair_deletes, min_size=1, max_size=40) | st.lists(
-    ratings | whole_deletes, min_size=1, max_size=4
-)
-
-
-class FailingDisk(Disk):
-    """Fails once, after a set number of steps."""
-
-    steps_left = None
-
-    def __init__(self):
-        super().__init__(durable=False)
-
-    def sync(self, path):
-        if self.steps_left is not None:
-            self.steps_left -= 1
-            if self.steps_left < 0:
-                self.steps_left = None
-                raise OSError("No space left on device")
+from tests.support.data import events_of
 
 
 def fold(ledger):
     ledger.cut()
     ledger.fold()
-
-
-def stored(ledger):
-    """Each side's counts by id, and the ratings by pair."""
-    contents, found = ledger.contents, {}
-    users, items = ([id for page in side for id in page.ids.to_pylist()] for side in contents.pages)
-    for band in contents.grid.bands:
-        for layer in band.layers:
-            columns = contents.cuts.searchsorted(layer.ratings["item"], side="right") - 1
-            assert (layer.offsets == columns.searchsorted(range(len(contents.cuts) + 1))).all()
-            for user, item, rating in layer.visible().tolist():
-                assert band.first_user <= user < band.last_user
-                assert (users[user], items[item]) not in found
-                found[users[user], items[item]] = rating
-    sides = zip((users, items), contents.counts, strict=True)
-    return [{id: n for id, n in zip(*side, strict=True) if id} for side in sides], found
-
-
-class LedgerMachine(RuleBasedStateMachine):
-    def __init__(self):
-        super().__init__()
-        self.patch = pytest.MonkeyPatch()
-        self.patch.setattr(history, "BAND_RATINGS", 12)
-        self.patch.setattr(pages, "PAGE_ROWS", 4)
-        self.directory, self.disk = Path(tempfile.mkdtemp()), FailingDisk()
-        self.ledger = Ledger(self.directory, self.disk, 1)
-        self.pairs, self.known, self.events = {}, (set(), set()), 0
-
-    @rule(rows=batches)
-    def record(self, rows):
-        self.ledger.record(events_of(*rows), None)
-        self.events += len(rows)
-        for user, item, rating, ts in rows:
-            if None in (user, item):
-                self.pairs = {k: v for k, v in self.pairs.items() if k[0] != user and k[1] != item}
-                self.known[0].discard(user)
-                self.known[1].discard(item)
-                continue
-            if rating is not DELETE:
-                self.known[0].add(user)
-                self.known[1].add(item)
-            known = user in self.known[0] and item in self.known[1]
-            if known and ts >= self.pairs.get((user, item), (0, 0))[1]:
-                self.pairs[user, item] = rating, ts
-
-    @rule(seed=st.integers(0, 1000), size=st.sampled_from([3, 20, 150]))
-    def fold_in_ratings_that_collide(self, seed, size):
-        pick = random.Random(seed).choice
-        values = [1, 2, 3, 4, 5, DELETE]
-        self.record([(pick(NAMES), pick(NAMES), pick(values), pick(range(5))) for _ in range(size)])
-        self.fold_and_compare()
-
-    @rule()
-    def fold_and_compare(self):
-        fold(self.ledger)
-        self.ledger.release_rows()
-        expected = {pair: r for pair, (r, _) in self.pairs.items() if r is not DELETE}
-        counts, found = stored(self.ledger)
-        assert found == expected
-        for side in Side:
-            tally = Counter(pair[side] for pair in expected)
-            assert counts[side] == {name: tally[name] for name in self.known[side]}
-        assert self.ledger.contents.progress.events == self.events
-
-    @rule(steps=st.integers(0, 12), crash=st.booleans())
-    def fail_during_a_fold(self, steps, crash):
-        self.disk.steps_left = steps
-        with suppress(OSError):
-            fold(self.ledger)
-        self.disk.steps_left = None
-        if crash:
-            self.restart(trim=False)
-
-    @rule(trim=st.booleans())
-    def restart(self, trim):
-        if trim:
-            self.ledger.journal.roll()
-            self.ledger.journal.trim(self.ledger.contents.progress.position)
-        totals = read_totals(self.directory)
-        assert (totals.progress.events, totals.ids) == (self.events, tuple(map(len, self.known)))
-        self.ledger = Ledger(self.directory, self.disk, 1)
-
-    def teardown(self):
-        try:
-            self.fold_and_compare()
-        finally:
-            self.patch.undo()
-            shutil.rmtree(self.directory)
-
-
-TestLedgerAgainstADictionary = LedgerMachine.TestCase
-TestLedgerAgainstADictionary.settings = settings(max_examples=40, stateful_step_count=30)
 
 
 def ledger_with_three_records(directory, synced):

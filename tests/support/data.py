@@ -9,7 +9,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from safetensors.numpy import load_file
 
+from streamer.daemon.pipeline import Pipeline
 from streamer.events import Events
+from streamer.ingest.encode import json_lines
+from streamer.settings import Settings
+from streamer.store.disk import Disk
 
 SCHEMAS = Path(__file__).parents[2] / "schemas"
 DELETE = math.nan
@@ -31,6 +35,15 @@ def rows_of(events):
     user, item = (ids.cast(pa.string()).to_pylist() for ids in (events.user, events.item))
     rating = [None if math.isnan(value) else value for value in events.rating.tolist()]
     return list(zip(user, item, rating, events.ts.tolist(), strict=True))
+
+
+def singles(events):
+    return json_lines(events).splitlines()
+
+
+def opened(directory, disk=None, **settings):
+    settings = Settings(state_dir=directory, engine="cpu", threads=1, **settings)
+    return Pipeline(settings, disk or Disk(durable=False))
 
 
 def write_csv(path, events):

@@ -1,27 +1,20 @@
 """The product and a broker as processes of their own."""
 
+import json
 import signal
+import socket
 import subprocess
 import sys
 import time
 import urllib.error
 import urllib.request
+from pathlib import Path
 
-from confluent_kafka import Producer
 from prometheus_client.parser import text_string_to_metric_families
 
 from streamer.store.owner import current_owner
 
 STREAMER = (sys.executable, "-m", "streamer")
-
-_BROKER = """
-import sys
-from confluent_kafka import Producer
-host = Producer({"test.mock.num.brokers": 1, "log_level": 0})
-(broker,) = host.list_topics(timeout=10).brokers.values()
-print(f"{broker.host}:{broker.port}", flush=True)
-sys.stdin.read()
-"""
 
 
 def wait_for(condition, seconds=60):
@@ -32,6 +25,11 @@ def wait_for(condition, seconds=60):
     return result
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
 def streamer(*arguments, code=0, command=STREAMER, **options):
     done = subprocess.run(
         [*command, *map(str, arguments)], capture_output=True, text=True, **options
@@ -39,35 +37,6 @@ def streamer(*arguments, code=0, command=STREAMER, **options):
     assert done.returncode == code, done.stderr
     assert "Traceback" not in done.stderr
     return done
-
-
-class Broker:
-    """librdkafka's mock cluster. A topic has four partitions, and a producer creates it."""
-
-    def __init__(self):
-        self._process = subprocess.Popen(
-            [sys.executable, "-c", _BROKER],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-        )
-        self.address = self._process.stdout.readline().strip()
-        self._producer = Producer({"bootstrap.servers": self.address, "log_level": 0})
-
-    def create(self, topic="ratings"):
-        self._producer.list_topics(topic, timeout=10)
-
-    def send(self, payloads, topic="ratings", partition=None):
-        """Spread over all partitions, unless one is named."""
-        for index, payload in enumerate(payloads):
-            self._producer.produce(
-                topic, payload, partition=index % 4 if partition is None else partition
-            )
-        assert self._producer.flush(30) == 0
-
-    def stop(self):
-        if self._process.poll() is None:
-            self._process.communicate()
 
 
 class Daemon:
@@ -101,6 +70,17 @@ class Daemon:
     def wait_until_ready(self):
         wait_for(lambda: self.get("/-/ready")[0] == 200)
         return self
+
+    def status(self):
+        return json.loads(self.get("/v1/status")[1])
+
+    def wait_for_events(self, count):
+        """Until the state directory has accepted this many in all."""
+        wait_for(lambda: self.status().get("events", 0) >= count)
+
+    def is_stopped(self):
+        threads = Path(f"/proc/{self.process.pid}/task").glob("*/status")
+        return all("T (stopped)" in thread.read_text() for thread in threads)
 
     def metrics(self):
         """By name, or by (name, label values...) where there are labels."""

@@ -1,13 +1,16 @@
-// The Python face of the decoder's hot loop. _native.pyi describes it.
+// The Python face of the decoder's hot loops. _native.pyi describes it.
 #include <string>
 #include <vector>
 
-#include "arrays.h"
+#include "extent.h"
+#include "ids.h"
 #include "plain_json.h"
 
 using namespace streamer;
 
 namespace {
+
+constexpr Py_ssize_t kLongestPlain = 1 << 16;  // The general decoder knows the limit on size.
 
 template <class T>
 nb::bytes bytes_of(const T& values) {
@@ -29,7 +32,7 @@ nb::tuple plain_ratings(const nb::list& payloads, size_t longest_id, int64_t no_
   nb::list declined;
   for (size_t index = 0; index < payloads.size(); ++index) {
     PyObject* payload = PyList_GET_ITEM(payloads.ptr(), index);
-    const auto found = PyBytes_Check(payload)
+    const auto found = PyBytes_Check(payload) && PyBytes_GET_SIZE(payload) <= kLongestPlain
                            ? PlainJson::read(PyBytes_AS_STRING(payload), PyBytes_GET_SIZE(payload))
                            : std::nullopt;
     if (!found || found->user.size() > longest_id || found->item.size() > longest_id) {
@@ -46,6 +49,28 @@ nb::tuple plain_ratings(const nb::list& payloads, size_t longest_id, int64_t no_
                         bytes_of(ratings), bytes_of(times));
 }
 
+nb::tuple extent_of(const nb::bytes& payload, bool is_msgpack, size_t deepest) {
+  const std::string_view bytes(payload.c_str(), payload.size());
+  const Extent extent = is_msgpack ? msgpack_extent(bytes, deepest) : json_extent(bytes);
+  return nb::make_tuple(extent.depth, extent.values);
+}
+
+bool as_integers(const Array<const int32_t>& offsets, const Array<const uint8_t>& text,
+                 const Array<int64_t>& to) {
+  const Texts ids(offsets, text);
+  require(ids.size() == span(to).size, "sizes differ");
+  for (int64_t at = 0; at < ids.size(); ++at) {
+    const auto number = spelt_integer(ids[at]);
+    if (!number) return false;
+    to.data()[at] = *number;
+  }
+  return true;
+}
+
 }  // namespace
 
-NB_MODULE(_native, module) { module.def("plain_ratings", plain_ratings); }
+NB_MODULE(_native, module) {
+  module.def("plain_ratings", plain_ratings);
+  module.def("extent", extent_of);
+  module.def("as_integers", as_integers, WithoutGil());
+}

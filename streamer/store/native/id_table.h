@@ -2,12 +2,13 @@
 // so that packed columns are never turned into text to be looked up.
 #pragma once
 
-#include <charconv>
 #include <cstdint>
 #include <random>
 #include <string>
 #include <string_view>
 #include <vector>
+
+#include "ids.h"
 
 namespace streamer {
 
@@ -23,15 +24,9 @@ class IdTable {
 
   static Key key(int64_t number) { return {static_cast<uint64_t>(number), {}}; }
 
-  // Only an integer's one usual spelling is that integer: "0196", "+196" and "-0" are not.
   static Key key(std::string_view text) {
-    if (const auto number = short_number(text); number >= 0) return key(number);
-    int64_t number = 0;
-    const char* end = text.data() + text.size();
-    const auto [stop, error] = std::from_chars(text.data(), end, number);
-    if (error == std::errc() && stop == end && (text == "0" || text[text[0] == '-'] != '0'))
-      return key(number);
-    return {std::hash<std::string_view>()(text), text};
+    const auto number = spelt_integer(text);
+    return number ? key(*number) : Key{std::hash<std::string_view>()(text), text};
   }
 
   void prefetch(const Key& key) const {
@@ -84,18 +79,6 @@ class IdTable {
     int32_t row = kNoRow;
     bool is_text = false;
   };
-
-  // The usual case, in half the time that from_chars takes. Negative if the text is anything else.
-  static int64_t short_number(std::string_view text) {
-    if (text.empty() || text.size() > 18 || text[0] == '0') return -1;
-    uint64_t number = 0;
-    bool digits = true;
-    for (const unsigned char c : text) {
-      digits &= c - '0' + 0u < 10;
-      number = 10 * number + (c - '0');
-    }
-    return digits ? static_cast<int64_t>(number) : -1;
-  }
 
   // Most integer ids are counters. An array of them is a sixth of the size of their slots.
   static bool is_small(const Key& key) { return key.text.empty() && key.value < 1 << 23; }

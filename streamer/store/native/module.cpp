@@ -15,19 +15,6 @@ using GroupedArrays = std::tuple<Bytes, Array<const int64_t>>;
 using SourceArrays = std::tuple<Bytes, Array<const int64_t>, Array<const int64_t>>;
 using TargetArrays = std::tuple<Array<uint8_t>, Array<int64_t>, Array<int64_t>>;
 
-template <class T>
-Span<T> span(const Array<T>& array) {
-  return {array.data(), int64_t(array.size())};
-}
-
-TextIds text_ids(const Rows& offsets, const Bytes& text) {
-  const auto ends = span(offsets);
-  require(ends.size > 0 && ends[0] >= 0 && std::is_sorted(ends.begin(), ends.end()) &&
-              size_t(ends[ends.size - 1]) <= text.size(),
-          "bad string offsets");
-  return {ends, reinterpret_cast<const char*>(text.data())};
-}
-
 template <class Ids>
 void resolve(RowIndex& index, const Ids& ids, const Bytes& actions, const Array<int32_t>& rows,
              const Array<bool>& added) {
@@ -87,24 +74,13 @@ NB_MODULE(_native, module) {
       .def("resolve_texts", [](RowIndex& self, const Rows& offsets, const Bytes& text,
                                const Bytes& actions, const Array<int32_t>& rows,
                                const Array<bool>& added) {
-        resolve(self, text_ids(offsets, text), actions, rows, added);
+        resolve(self, Texts(offsets, text), actions, rows, added);
       }, WithoutGil())
       .def("restore", [](RowIndex& self, const Rows& offsets, const Bytes& text) {
-        self.restore(text_ids(offsets, text));
+        self.restore(Texts(offsets, text));
       }, WithoutGil())
       .def("release", [](RowIndex& self, const Rows& rows) { self.release(span(rows)); })
       .def("__len__", &RowIndex::size);
-
-  module.def("as_integers", [](const Rows& offsets, const Bytes& text, const Array<int64_t>& to) {
-    const TextIds ids = text_ids(offsets, text);
-    require(ids.size() == span(to).size, "sizes differ");
-    for (int64_t at = 0; at < ids.size(); ++at) {
-      const IdTable::Key key = ids[at];
-      if (!key.text.empty() || ids.offsets[at] == ids.offsets[at + 1]) return false;
-      to.data()[at] = key.value;
-    }
-    return true;
-  }, WithoutGil());
 
   module.def("interleave", [](const Rows& users, const Rows& items, const Array<const float>& ratings,
                               const Array<const int64_t>& ts, const Array<uint8_t>& to) {

@@ -14,17 +14,7 @@ enum Action : uint8_t { kSkip, kFind, kAdd, kRemove };
 struct IntegerIds {
   Span<const int64_t> values;
   int64_t size() const { return values.size; }
-  IdTable::Key operator[](int64_t at) const { return IdTable::key(values[at]); }
-};
-
-// An Arrow string column.
-struct TextIds {
-  Span<const int32_t> offsets;
-  const char* text;
-  int64_t size() const { return offsets.size - 1; }
-  IdTable::Key operator[](int64_t at) const {
-    return IdTable::key(std::string_view(text + offsets[at], offsets[at + 1] - offsets[at]));
-  }
+  int64_t operator[](int64_t at) const { return values[at]; }
 };
 
 class RowIndex {
@@ -42,9 +32,9 @@ class RowIndex {
   }
 
   // Puts stored ids back, at consecutive rows from the last one. An empty id marks a free row.
-  void restore(const TextIds& ids) {
+  void restore(const Texts& ids) {
     each_key(ids, [&](int64_t at, const IdTable::Key& key) {
-      if (ids.offsets[at] == ids.offsets[at + 1]) {
+      if (ids[at].empty()) {
         free_.push_back(rows_++);
       } else {
         require(table_.find(key) == IdTable::kNoRow, "an id is stored twice");
@@ -66,7 +56,7 @@ class RowIndex {
     IdTable::Key keys[kGroup];
     for (int64_t first = 0; first < ids.size(); first += kGroup) {
       const int64_t count = std::min(kGroup, ids.size() - first);
-      for (int64_t k = 0; k < count; ++k) table_.prefetch(keys[k] = ids[first + k]);
+      for (int64_t k = 0; k < count; ++k) table_.prefetch(keys[k] = IdTable::key(ids[first + k]));
       for (int64_t k = 0; k < count; ++k) visit(first + k, keys[k]);
     }
   }

@@ -1,0 +1,22 @@
+"""`streamer verify`."""
+
+from streamer.cli.options import with_settings
+from streamer.errors import StateError
+from streamer.settings import Settings
+
+
+@with_settings("state_dir")
+def verify(settings: Settings) -> None:
+    """Check every checksum in a state directory, snapshots included. A daemon may be running."""
+    from streamer.store.owner import require_state
+    from streamer.store.verify import verify_state
+
+    require_state(settings.state_dir)
+    files, faults = verify_state(settings.state_dir)
+    if faults:
+        print(*faults, sep="\n")
+        raise StateError(
+            f"{settings.state_dir} has {len(faults)} fault{'s' * (len(faults) > 1)}. A damaged "
+            "checkpoint, snapshot or dead-letter file can be deleted. Otherwise restore a backup."
+        )
+    print(f"All {files:,} files in {settings.state_dir} are sound.")

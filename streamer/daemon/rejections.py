@@ -1,0 +1,72 @@
+"""What becomes of a rejected message: it is kept as a dead letter, logged and counted."""
+
+import time
+from itertools import groupby, islice
+from operator import attrgetter
+from typing import Any
+
+from confluent_kafka import Message
+
+from streamer.events import DeadLetter
+from streamer.ingest.clients import Cluster
+from streamer.ingest.dead_letter_topic import DeadLetterTopic
+from streamer.ingest.decode import Rejection
+from streamer.logs import throttled_logger
+from streamer.serve.status import Activity
+from streamer.settings import Settings
+from streamer.store.dead_letters import DeadLetterFiles
+from streamer.store.disk import Disk
+
+log = throttled_logger(__name__)
+
+_LISTED_ROWS = 100
+_EXPIRY_SECONDS = 60.0
+
+
+class Rejections:
+    """For the intake thread."""
+
+    def __init__(
+        self, settings: Settings, cluster: Cluster, disk: Disk, activity: Activity
+    ) -> None:
+        topic = settings.dead_letter_topic
+        self._topic = DeadLetterTopic(cluster, topic) if topic else None
+        self._files = DeadLetterFiles(settings.state_dir, disk, settings.dead_letter_size)
+        self._activity, self._lifetime, self._expires = activity, settings.erase_within, 0.0
+
+    def keep(self, messages: list[Message], rejections: list[Rejection]) -> None:
+        """Call this before their offsets are journalled: a crash may repeat a letter, but can
+        then lose none."""
+        letters = [
+            _letter(messages[index], list(islice(own, _LISTED_ROWS)))
+            for index, own in groupby(rejections, attrgetter("message"))
+        ]
+        if unsent := self._topic.send(letters) if self._topic else letters:
+            self._files.write(unsent)
+        for rejection in rejections:
+            self._activity.rejected[rejection.fault.reason] += 1
+        for letter in letters:
+            where = f"partition {letter.partition} offset {letter.offset}"
+            faults = [(f"{where} row {row}", cause) for row, cause in letter.rows]
+            for fault in faults or [(where, letter.cause)]:
+                log.warning("Rejected %s: %s", *fault)
+
+    def expire(self) -> None:
+        """Letters may name users who have since been deleted, so they are not kept for long."""
+        if time.monotonic() >= self._expires:
+            self._expires = time.monotonic() + min(_EXPIRY_SECONDS, self._lifetime / 10)
+            self._files.expire(time.time() - self._lifetime)
+
+
+def _letter(message: Any, rejections: list[Rejection]) -> DeadLetter:
+    return DeadLetter(
+        time=time.time(),
+        topic=message.topic(),
+        partition=message.partition(),
+        offset=message.offset(),
+        reason=rejections[0].fault.reason,
+        cause=rejections[0].fault.cause,
+        rows=[(it.row, it.fault.cause) for it in rejections if it.row is not None],
+        key=message.key(),
+        value=message.value(),
+    )

@@ -1,0 +1,1 @@
+"""Fuzzing of the decoders and the stored-file readers: `make fuzz`."""

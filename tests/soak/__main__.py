@@ -1,0 +1,34 @@
+"""Runs a soak, and prints what it saw. It exits non-zero if a promise was broken."""
+
+import argparse
+import os
+import tempfile
+from pathlib import Path
+
+from tests.soak.kills import survive_kills
+from tests.soak.steady import stay_flat
+from tests.support.brokers import Broker, MockBroker
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m tests.soak", description=__doc__)
+    parser.add_argument("kind", choices=["kills", "steady"])
+    parser.add_argument("--kills", type=int, default=200)
+    parser.add_argument("--minutes", type=float, default=20)
+    parser.add_argument("--seed", type=int, default=0)
+    options, real = parser.parse_args(), os.environ.get("TEST_KAFKA_BROKERS")
+    broker = Broker(real) if real else MockBroker()
+    try:
+        with tempfile.TemporaryDirectory(prefix="streamer-soak-") as scratch:
+            if options.kind == "kills":
+                report = survive_kills(broker, Path(scratch), options.kills, options.seed)
+            else:
+                report = stay_flat(broker, Path(scratch), options.minutes, options.seed)
+    finally:
+        broker.stop()
+    for name, value in report.items():
+        print(f"{name}: {value}")
+
+
+if __name__ == "__main__":
+    main()

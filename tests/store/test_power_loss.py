@@ -1,0 +1,61 @@
+import random
+import shutil
+
+import pytest
+
+import streamer
+from streamer.events import Offsets
+from streamer.store import history
+from streamer.store.verify import verify_state
+from tests.store.power import VolatileDisk
+from tests.support.data import DELETE, events_of, opened
+from tests.support.tally import Tally
+
+TOPIC = Offsets("cluster", "topic", "", {})
+WORK = "accept accept sync accept checkpoint accept snapshot accept replay accept accept sync "
+WORK += "checkpoint accept snapshot checkpoint"
+
+
+def batch(number):
+    pick = random.Random(number).choice
+    rows = [(pick("abcdefgh"), pick("uvwxyz"), pick([1, 3, 5, DELETE]), number) for _ in range(30)]
+    return [*rows, ("abcdefgh"[number], None, DELETE, 0)]
+
+
+@pytest.mark.parametrize(
+    ("fate", "steps"),  # If all that is unsynced is dropped, only a sync makes a difference.
+    [("dropped", ["sync"]), ("garbled", ["append", "sync", "rename"])],
+)
+def test_a_power_cut_at_any_step_loses_nothing_committed(tmp_path, monkeypatch, fate, steps):
+    monkeypatch.setattr(history, "BAND_RATINGS", 24)
+    state, image, dice = tmp_path / "state", tmp_path / "image", random.Random(0)
+    safe, cuts = {"offset": 0, "snapshot": False}, []
+
+    def cut_and_recover():
+        disk.cut(image, dice, fate)
+        recovered, tally = opened(image, factors=1), Tally()
+        offset = recovered.ledger.progress.partitions(TOPIC).get(0, 0)
+        assert offset >= safe["offset"]
+        for number in range(offset):
+            tally.add(batch(number))
+        tally.assert_held_by(recovered.ledger.contents)
+        assert not recovered.schedule.owed  # No checkpoint was lost.
+        assert verify_state(image).faults == []
+        if safe["snapshot"]:
+            streamer.load(image)
+        shutil.rmtree(image)
+        cuts.append(offset)
+
+    state.mkdir()
+    disk, sent = VolatileDisk(state, steps, cut_and_recover), 0
+    pipeline = opened(state, disk, factors=1, keep_snapshots=1)
+    for work in WORK.split():
+        if work == "accept":
+            pipeline.accept(events_of(*batch(sent)), Offsets("cluster", "topic", "", {0: sent + 1}))
+            sent += 1
+        else:
+            getattr(pipeline.ledger if work == "sync" else pipeline, work)()
+            safe.update(offset=sent, snapshot=safe["snapshot"] or work == "snapshot")
+    cut_and_recover()
+    disk.close()
+    assert set(cuts) >= {0, 2, 3, 4, 5, 7, 8}

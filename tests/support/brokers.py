@@ -1,0 +1,123 @@
+"""Brokers for tests: two stand-ins, each a process of its own, or a real Kafka."""
+
+import json
+import socket
+import subprocess
+import sys
+import uuid
+from pathlib import Path
+
+import noida_db
+from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
+from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic
+
+from tests.support.processes import free_port, wait_for
+
+
+class Broker:
+    """Any Kafka. A test gets a topic of its own there."""
+
+    def __init__(self, address):
+        self.address, self.topic = address, f"mf-streamer-test-{uuid.uuid4().hex[:12]}"
+        self.config = {"bootstrap.servers": address, "log_level": 0}
+        self._partitions, self._producer = {}, None
+
+    def create(self, partitions=4, topic=None):
+        self._create(topic or self.topic, partitions)
+        self._partitions[topic or self.topic], self._producer = partitions, None
+
+    def grow(self, partitions):
+        self._administer("create_partitions", NewPartitions(self.topic, partitions))
+        self._partitions[self.topic], self._producer = partitions, None
+
+    def delete(self, topic=None):
+        self._administer("delete_topics", topic or self.topic)
+        del self._partitions[topic or self.topic]
+
+    def send(self, payloads, partition=None, key=None):
+        """Spread over all partitions, unless one is named. Makes the topic if need be."""
+        if self.topic not in self._partitions:
+            self.create()
+        self._producer = self._producer or Producer(self.config)
+        for index, payload in enumerate(payloads):
+            place = index % self._partitions[self.topic] if partition is None else partition
+            self._producer.produce(self.topic, payload, key, partition=place)
+        assert self._producer.flush(30) == 0
+
+    def read(self, topic, count):
+        """The first messages of partition 0."""
+        consumer = Consumer(self.config | {"group.id": "test"})
+        consumer.assign([TopicPartition(topic, 0, OFFSET_BEGINNING)])
+        messages = consumer.consume(count, 30)
+        consumer.close()
+        return messages
+
+    def committed(self):
+        consumer = Consumer(self.config | {"group.id": "mf-streamer"})
+        wanted = [TopicPartition(self.topic, n) for n in range(self._partitions[self.topic])]
+        offsets = [at.offset for at in consumer.committed(wanted, timeout=10)]
+        consumer.close()
+        return offsets
+
+    def stop(self):
+        for topic in list(self._partitions):
+            self.delete(topic)
+
+    def _create(self, topic, partitions):
+        self._administer("create_topics", NewTopic(topic, partitions))
+
+    def _administer(self, request, subject):
+        admin = AdminClient(self.config)
+        (answer,) = getattr(admin, request)([subject]).values()
+        answer.result(30)
+
+
+class MockBroker(Broker):
+    """librdkafka's mock cluster. It keeps 5 MiB a partition, and can be told to misbehave."""
+
+    def __init__(self):
+        script = Path(__file__).with_name("mock_cluster.py")
+        self.process = subprocess.Popen(
+            [sys.executable, script], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+        )
+        super().__init__(self.process.stdout.readline().strip())
+        self.topic = "ratings"
+
+    def call(self, *function_and_arguments):
+        print(json.dumps(function_and_arguments), file=self.process.stdin, flush=True)
+        return int(self.process.stdout.readline())
+
+    def delete(self, topic=None):
+        assert self.call("topic_delete", self.topic) == 0
+
+    def stop(self):
+        self.process.kill()
+        self.process.communicate()
+
+    def _create(self, topic, partitions):
+        assert self.call("topic_create", topic, partitions, 1) == 0
+
+
+class NoidaBroker(Broker):
+    """noida-db, which has transactions and an admin interface. It burns a core while it runs."""
+
+    def __init__(self, directory):
+        # Its command is a wrapper, and killing that would leave the server running.
+        port, program = free_port(), Path(noida_db.__file__).with_name("noida-db")
+        self.process = subprocess.Popen(
+            [program, "start", "--only", "kafka", "--kafka-port", str(port)],
+            cwd=directory,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+        wait_for(lambda: _listens(port))
+        super().__init__(f"127.0.0.1:{port}")
+
+    def stop(self):
+        self.process.kill()
+        self.process.wait()
+
+
+def _listens(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
