@@ -70,4 +70,4 @@ def _pool(shape: Shape, seed: int) -> Array:
         pool = random.random(size, np.float32) / shape.factors**0.5
     else:
         pool = random.standard_normal(size, np.float32) * 0.01
-    return pool.astype(shape.dtype["factors"].base)
+    return np.asarray(pool, shape.dtype["factors"].base)

@@ -138,8 +138,6 @@ class TopicReader:
         stored = self._journalled(topic)
         starts = {number: stored.get(number, 0) for number in topic.partitions}
         try:
-            # The client would not look for a partition that it does not know of for minutes.
-            self._consumer.list_topics(topic.topic, timeout=ASK_SECONDS)
             if not stored:
                 starts = {number: held.start for number, held in self._ranges(topic).items()}
             elif self._lost:

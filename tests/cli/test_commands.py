@@ -51,10 +51,10 @@ def test_an_offline_snapshot_prunes_nothing(tmp_path, ratings):
     assert len(list(tmp_path.glob("state/snapshots/0*"))) == 5
 
 
-def test_train_exports_nothing_that_diverged(tmp_path, ratings):
-    done = streamer("train", ratings, "--epochs", 1, "--alpha", 100, code=1, cwd=tmp_path)
-    assert "Lower --alpha" in done.stderr
-    assert not (tmp_path / "state/snapshots").exists()
+def test_train_relearns_a_model_that_diverged_before_exporting_it(tmp_path, ratings):
+    done = streamer("train", ratings, "--epochs", 1, "--alpha", 100, cwd=tmp_path)
+    assert "Training diverged" in done.stderr
+    assert snapshot_rmse(tmp_path / "state/snapshots/latest", EVENTS) < EVENTS.rating.std()
 
 
 def test_an_interrupted_train_keeps_its_epochs(tmp_path, ratings):

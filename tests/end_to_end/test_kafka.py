@@ -90,9 +90,10 @@ def test_a_topic_made_anew_is_read_from_its_start(mock_broker, start):
 def test_added_partitions_aborted_transactions_and_gaps(full_broker, start):
     full_broker.create(1)
     daemon = start("--brokers", full_broker.address).wait_until_ready()
-    producer = Producer(full_broker.config | {"transactional.id": full_broker.topic})
-    producer.init_transactions(30)
     for user in ("kept", "aborted", "kept too", "aborted too"):
+        # One each: noida-db can hide a commit that follows an abort of the same producer.
+        producer = Producer(full_broker.config | {"transactional.id": full_broker.topic + user})
+        producer.init_transactions(30)
         producer.begin_transaction()
         producer.produce(
             full_broker.topic, b'{"user": "%s", "item": 1, "rating": 3}' % user.encode()

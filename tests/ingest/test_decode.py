@@ -174,7 +174,7 @@ def test_the_limits_admit_all_up_to_them_and_nothing_beyond(encode, monkeypatch)
         return reduce(lambda inner, _: [1.5, "]", inner], range(depth), 2**40)
 
     def batch(rows):
-        return dict.fromkeys(("user", "item", "rating", "ts"), list(range(rows)))
+        return {name: list(range(rows)) for name in ("user", "item", "rating", "ts")}
 
     assert [accepted(other=nested(depth)) for depth in (63, 64)] == [1, 0]
     assert [accepted(**batch(rows)) for rows in (100, 101, 1000)] == [100, 0, 0]
@@ -197,7 +197,7 @@ def test_kafkas_timestamp_replaces_a_missing_or_far_future_one(ts):
         (None, "tombstone", "no value"),
         (b"", "malformed", "not a JSON or msgpack"),
         (b'{"user": "\xff"}', "malformed", "not a JSON or msgpack"),
-        (b'{"user": ' + b"[" * 100_000, "malformed", "not a JSON or msgpack"),
+        (b'{"user": ' + b"[" * 100_000, "over_limit", "64 deep"),
         (b'{"user": 1, "item": 2, "rating": null}', "bad_rating", "missing or null"),
         (b'{"user": 1, "item": 2, "rating": 1700000000}', "bad_rating", "--rating-range"),
         (b'{"op": "delete", "user": 1, "item": null}', "bad_id", "item is null"),
