@@ -20,6 +20,7 @@ from streamer.settings import Settings
 from streamer.store.checkpoints import Checkpoints, LearnerState, Summary
 from streamer.store.contents import Contents
 from streamer.store.disk import Disk
+from streamer.store.frames import parsing
 from streamer.store.ledger import Ledger
 from streamer.store.manifest import LATEST
 from streamer.store.snapshots import (
@@ -51,7 +52,8 @@ class Pipeline:
         self._checkpoints = Checkpoints(settings.state_dir / "checkpoints", disk)
         self.ledger = Ledger(settings.state_dir, disk, settings.thread_count)
         newest = self._checkpoints.newest()
-        self.learner, self.schedule, saved = recover(settings, self.ledger, newest)
+        with parsing(settings.state_dir):
+            self.learner, self.schedule, saved = recover(settings, self.ledger, newest)
         self.checkpointed = newest.summary.created if newest else 0.0
         self.activity = Activity()
         self._snapshots = settings.state_dir / "snapshots"

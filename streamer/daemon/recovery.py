@@ -8,6 +8,7 @@ from streamer.engine.choose import choose_engine
 from streamer.engine.rows import Shape
 from streamer.engine.scale import Histogram
 from streamer.settings import Settings
+from streamer.store import frames
 from streamer.store.checkpoints import Checkpoint, Summary
 from streamer.store.ledger import Ledger
 
@@ -36,18 +37,20 @@ def recover(
     learner = Learner(choose_engine(settings, shape), settings)
     schedule = ReplaySchedule()
     if checkpoint:
-        learner.restore(checkpoint)
+        with frames.parsing(checkpoint.path):
+            learner.restore(checkpoint)
         schedule = ReplaySchedule.restored(checkpoint.summary.schedule)
 
     tail = ledger.take_tail(checkpoint.summary.position if checkpoint else 0)
     if tail is None:
         learner.histogram = Histogram.of(ledger.contents.grid)
         learner.refit()
-        learner.grow(map(len, ledger.contents.counts))
+        learner.grow(ledger.contents.rows)
         schedule.start_over()
         return learner, schedule, False
     for record in tail:
         learner.learn(record)
+    frames.require(tuple(learner.sizes) == ledger.contents.rows)
     same_tuning = bool(checkpoint and checkpoint.summary.learner.tuning == tuning_of(settings))
     return learner, schedule, same_tuning and not tail
 

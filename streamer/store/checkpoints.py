@@ -3,16 +3,20 @@
 import logging
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import msgspec
 
 from streamer.ratings import Array, Side
+from streamer.settings import MAX_FACTORS
 from streamer.store import frames
 from streamer.store.disk import Chunk, Disk
 from streamer.store.frames import CutShortError, DamageError, FrameFile
 
 log = logging.getLogger(__name__)
+
+_Count = Annotated[int, msgspec.Meta(ge=0, lt=2**62)]
+_Amount = Annotated[float, msgspec.Meta(ge=0, le=1e30)]
 
 _KEEP = 2  # The second is there in case the first is damaged.
 
@@ -29,36 +33,36 @@ class Tuning(msgspec.Struct, frozen=True):
 
 class LearnerState(msgspec.Struct, frozen=True):
     tuning: Tuning
-    epochs: int
-    mean: float
-    spread: float
-    chosen_lambda: float
-    damping: float
+    epochs: _Count
+    mean: Annotated[float, msgspec.Meta(ge=-1e30, le=1e30)]
+    spread: Annotated[float, msgspec.Meta(gt=0, le=1e30)]
+    chosen_lambda: _Amount
+    damping: _Amount
     """What `alpha` is multiplied by, after divergence."""
     credit: float
 
 
 class ScheduleState(msgspec.Struct):
-    replayed_events: int = 0
+    replayed_events: _Count = 0
     """How many events had been accepted when the last epoch began."""
-    ratings: int = 0
+    ratings: _Count = 0
     """How many that epoch had."""
-    passes: float = 0.0
+    passes: _Amount = 0.0
     """How often the average one of them has been replayed."""
     rmse: float = 0.0
     quiet_epochs: int = 0
     """How many in a row have had nothing new."""
     converged: bool = True
-    owed: int = 0
+    owed: _Count = 0
     """Epochs to go until a model that was started over is fit to export."""
 
 
 class Summary(msgspec.Struct, frozen=True, tag="checkpoint"):
     position: int
     created: float
-    model: str
-    factors: int
-    precision: str
+    model: Annotated[str, msgspec.Meta(pattern="^(biased|plain)$")]
+    factors: Annotated[int, msgspec.Meta(ge=1, le=MAX_FACTORS)]
+    precision: Annotated[str, msgspec.Meta(pattern="^fp(16|32)$")]
     rows: tuple[int, int]
     learner: LearnerState
     schedule: ScheduleState

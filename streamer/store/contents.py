@@ -52,6 +52,10 @@ class Contents:
         return self.grid.size
 
     @property
+    def rows(self) -> tuple[int, int]:
+        return len(self.counts[Side.USER]), len(self.counts[Side.ITEM])
+
+    @property
     def manifest(self) -> Manifest:
         users, items = ([page.name for page in side] for side in self.pages)
         bands = [(it.first_user, [layer.name for layer in it.layers]) for it in self.stacks]
@@ -100,6 +104,7 @@ def read_contents(directory: Path) -> Contents:
     for stack in stacks:
         for stored, layer in zip(stack.layers, stack.for_replay, strict=True):
             with frames.parsing(directory / stored.name):
+                frames.require(np.array_equal(stored.cuts, stack.layers[0].cuts))
                 _native.tally_ratings(as_bytes(layer.visible()), 1, users, items)
     with frames.parsing(directory / MANIFEST):
         cuts = np.array(manifest.cuts, np.int32)

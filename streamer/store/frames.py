@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import xxhash
 
-from streamer.errors import StateError
+from streamer.errors import StateError, StreamerError
 from streamer.ratings import Array, as_bytes
 from streamer.store.disk import Chunk
 
@@ -59,6 +59,8 @@ def parsing(path: Path, position: int = 0) -> Iterator[None]:
     """A checksum shows that bytes are as written, and not that a sound program wrote them."""
     try:
         yield
+    except StreamerError:
+        raise
     except (ValueError, IndexError, TypeError, OverflowError, RecursionError) as error:
         cause = f"its contents do not fit together ({str(error)[:100]!r})"
         raise DamageError(path, position, cause) from None

@@ -7,6 +7,7 @@ import numpy as np
 from streamer.errors import StateError
 from streamer.events import Events, Offsets
 from streamer.ratings import Array, Side
+from streamer.store import frames
 from streamer.store.contents import Contents, Totals, read_manifest
 from streamer.store.disk import Disk
 from streamer.store.history import History
@@ -22,13 +23,15 @@ class Ledger:
 
     def __init__(self, directory: Path, disk: Disk, workers: int) -> None:
         self.journal = Journal(directory / "journal", disk)
-        self._history = History(directory / "history", disk, workers)
-        self._recovered = self.journal.recover(self.contents.progress.position)
-        if unfolded := _unfolded(directory, self._recovered, self.contents.progress):
-            with self._history.tidied():
-                self._history.fold(unfolded)
+        with frames.parsing(directory):
+            self._history = History(directory / "history", disk, workers)
+            self._recovered = self.journal.recover(self.contents.progress.position)
+            if unfolded := _unfolded(directory, self._recovered, self.contents.progress):
+                _require_rows(unfolded, self.contents.rows)
+                with self._history.tidied():
+                    self._history.fold(unfolded)
+            self.ids = IdIndex([page.ids for page in side] for side in self.contents.pages)
         self.progress = self.synced = self.contents.progress
-        self.ids = IdIndex([page.ids for page in side] for side in self.contents.pages)
         self._pending: list[Record] = []
         self.pending_weight = 0
         self._cut: list[Record] = []
@@ -46,6 +49,7 @@ class Ledger:
         """
         records, self._recovered = self._recovered, []
         tail = [record for record in records if record.position > position]
+        _require_rows(tail, self.contents.rows)
         return tail if len(tail) == self.progress.position - position else None
 
     def record(self, events: Events, offsets: Offsets | None, journalled: bool = True) -> Record:
@@ -119,6 +123,17 @@ def read_totals(directory: Path) -> Totals:
         for side, change in zip(Side, record.changes, strict=True):
             ids[side] += len(change.added) - len(change.removed)
     return Totals(progress, folded.ratings, (ids[Side.USER], ids[Side.ITEM]))
+
+
+def _require_rows(records: list[Record], rows: tuple[int, int]) -> None:
+    """Rows are given out one by one, so a record cannot name one far beyond those there are."""
+    for side in Side:
+        most = rows[side]
+        for record in records:
+            added, _, removed = record.changes[side]
+            most += len(added)
+            for named in filter(len, (added, removed, record.events[side.field])):
+                frames.require(named.min() >= 0 and named.max() < most)
 
 
 def _removed_rows(records: list[Record]) -> list[tuple[Side, Array]]:
