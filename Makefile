@@ -17,7 +17,7 @@ soak: .venv/with-dev
 	$(BIN)/python -m tests.soak $(ARGS)
 
 FUZZ_SECONDS ?= 600
-fuzz: fuzz-messages fuzz-stored
+fuzz: fuzz-messages fuzz-files fuzz-stored
 fuzz-%: .venv-fuzz/built
 	ASAN_OPTIONS=detect_leaks=0 LD_PRELOAD=$$(echo .venv-fuzz/lib/*/site-packages/asan_with_fuzzer.so) \
 		.venv-fuzz/bin/python -m tests.fuzz $* -max_total_time=$(FUZZ_SECONDS) $(ARGS)

@@ -5,15 +5,24 @@ The public interface is what this module exports. The sub-packages may change in
 
 from __future__ import annotations
 
-from streamer.errors import InputError, StateError, StreamerError
+from streamer.errors import DeliveryError, InputError, StateError, StreamerError
 
 TYPE_CHECKING = False  # Importing `typing` would delay the command's signal set-up.
 if TYPE_CHECKING:
     from os import PathLike
 
     from streamer.model import Model
+    from streamer.producer import Producer
 
-__all__ = ["InputError", "Model", "StateError", "StreamerError", "load"]
+__all__ = [
+    "DeliveryError",
+    "InputError",
+    "Model",
+    "Producer",
+    "StateError",
+    "StreamerError",
+    "load",
+]
 
 
 def load(path: str | PathLike[str]) -> Model:
@@ -28,4 +37,8 @@ def __getattr__(name: str) -> object:
         from streamer.model import Model
 
         return Model
+    if name == "Producer":
+        from streamer.producer import Producer
+
+        return Producer
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

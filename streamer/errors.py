@@ -13,8 +13,21 @@ class StateError(StreamerError):
     """A state directory or snapshot that is damaged, in use or from a newer release."""
 
 
+class DeliveryError(StreamerError):
+    """Events that Kafka did not confirm. `events` has each one as the dict of a JSON event."""
+
+    def __init__(self, message: str, events: list[dict[str, object]]) -> None:
+        super().__init__(message)
+        self.events = events
+
+
 class DeviceError(StreamerError):
     """A GPU that is missing, too small or has failed."""
+
+
+def printable(text: str) -> str:
+    """A name that cannot break a log line, or move a terminal's cursor."""
+    return text if text.isprintable() else repr(text)
 
 
 def quoted(value: object) -> str:

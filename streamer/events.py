@@ -1,7 +1,9 @@
 """Events by id, as they come from a topic or a file, and where in Kafka they reach."""
 
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any, Self, TypeAlias
+from uuid import UUID
 
 import msgspec
 import numpy as np
@@ -9,6 +11,7 @@ import pyarrow as pa
 
 from streamer.ratings import Array, Side
 
+Id: TypeAlias = str | int | float
 Ids: TypeAlias = Any
 """An Arrow array of strings, or of int64s that stand for their decimal text."""
 
@@ -80,8 +83,14 @@ def id_text(value: object) -> str | None:
         return value
     if isinstance(value, bool):
         return None
-    if isinstance(value, int | np.integer):
+    if isinstance(value, int | np.integer | UUID):
         return str(value)
+    if isinstance(value, Decimal):
+        return (
+            str(int(value))
+            if value.is_finite() and abs(value.adjusted()) < 100 and value == int(value)
+            else None
+        )
     # A larger float may be a rounded neighbour of the id that was meant.
     exact_below = 2**24 if isinstance(value, np.float32) else 2**53
     if isinstance(value, float | np.float32) and value.is_integer():

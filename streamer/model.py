@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,12 +12,10 @@ from numpy.typing import NDArray
 from safetensors.numpy import load_file
 
 from streamer.errors import InputError, quoted
-from streamer.events import Ids, id_text
+from streamer.events import Id, Ids, id_text
 from streamer.ratings import Array, Side
 from streamer.store import manifest as files
 from streamer.store.ids import IdIndex
-
-Id: TypeAlias = str | int | float
 
 _SIMILARITY_PRIOR = 10  # An item with this many ratings has its similarity halved.
 

@@ -4,7 +4,8 @@ import math
 import os
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -32,6 +33,14 @@ def duration(text: str) -> float:
     if not found or not float(found[1]):
         raise ValueError("a duration above zero, such as 500ms, 30s or 10m")
     return float(found[1]) * _SECONDS[found[2]]
+
+
+def _period(text: str) -> float:
+    """For settings that delete: 365 must not be taken for seconds, nor 12m for minutes."""
+    if re.fullmatch(r"[\d.]+ ?[shd]", text):
+        with suppress(ValueError):
+            return duration(text)
+    raise ValueError("a time above zero in days, hours or seconds, such as 365d")
 
 
 def _address(text: str) -> Address:
@@ -122,8 +131,34 @@ def _topic(text: str) -> str:
     return text
 
 
+def _columns(text: str) -> dict[str, str]:
+    """By field, a name or a place counted from 1. An empty one says that there is no time."""
+    entries = [[part.strip() for part in entry.split("=", 1)] for entry in text.split(",")]
+    if all(len(entry) == 1 for entry in entries):  # The fields in the order of the file.
+        entries = [
+            [name, str(at)] for at, (name,) in enumerate(entries, 1) if name not in ("", "-")
+        ]
+    columns = {"ts" if it[0] in ("time", "timestamp") else it[0]: it[-1] for it in entries}
+    known = columns.keys() <= {"user", "item", "rating", "ts"} and len(columns) == len(entries)
+    filled = all(value.strip("0") or (name, value) == ("ts", "") for name, value in columns.items())
+    if not columns or not known or not filled or any(len(entry) != 2 for entry in entries):
+        raise ValueError("like user=actor.id,item=2,rating=stars,ts=date, with places from 1")
+    return columns
+
+
+def _encoding(text: str) -> str:
+    try:
+        "".encode(text), b"\0\0\0\0".decode(text)
+    except (LookupError, ValueError):
+        raise ValueError("an encoding, such as cp1251 or shift_jis") from None
+    return text
+
+
 def _setting(default: T, parse: Callable[[str], Any], metavar: str, summary: str) -> T:
-    return field(default=default, metadata={"parse": parse, "metavar": metavar, "help": summary})
+    metadata = {"parse": parse, "metavar": metavar, "help": summary}
+    if isinstance(default, dict):
+        return field(default_factory=default.copy, metadata=metadata)  # type: ignore[return-value]
+    return field(default=default, metadata=metadata)
 
 
 @dataclass(frozen=True)
@@ -142,6 +177,22 @@ class Settings:
         Address("127.0.0.1", 9477), _address, "HOST:PORT", "Where to serve HTTP. Port 0 picks one."
     )
     kafka: dict[str, str] = field(default_factory=dict, repr=False)
+
+    schema_registry: str | None = _setting(
+        None, str, "URL", "A Confluent Schema Registry, for Avro and JSON Schema messages."
+    )
+
+    columns: Mapping[str, str] = _setting(
+        {},
+        _columns,
+        "user=NAME,...",
+        "Where user, item, rating and ts are: names, dotted paths, or places from 1.",
+    )
+    date_order: str | None = _setting(
+        None, _choice("dmy", "mdy"), "dmy|mdy", "How to read 01/02/2024, if no date shows it."
+    )
+    encoding: str | None = _setting(None, _encoding, "NAME", "The files' code page, if not UTF.")
+    strict: bool = _setting(False, _switch, "", "Stop at a bad row, and do not skip it.")
 
     model: str | None = _setting(
         None,
@@ -202,11 +253,11 @@ class Settings:
     keep_snapshots: int = _setting(3, _whole(1, 10**6), "N", "How many snapshots to keep.")
 
     retain: float | None = _setting(
-        None, duration, "DURATION", "Drop ratings older than this, such as 365d. Default: never."
+        None, _period, "DURATION", "Drop ratings older than this, such as 365d. Default: never."
     )
     erase_within: float = _setting(
         30 * 86400.0,
-        duration,
+        _period,
         "DURATION",
         "How long a deleted id may stay in old snapshots and dead letters.",
     )

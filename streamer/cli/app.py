@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from streamer.cli import bench, demo, evaluate, feed, run, snapshot, status, train, verify
+from streamer.cli import bench, demo, evaluate, export, feed, run, snapshot, status, train, verify
 from streamer.cli.terminal import set_up_logging
 from streamer.errors import InputError, StreamerError
 
@@ -18,6 +18,7 @@ for command in (
     train.train,
     evaluate.evaluate,
     snapshot.snapshot,
+    export.export,
     status.status,
     verify.verify,
     bench.bench,

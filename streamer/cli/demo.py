@@ -7,15 +7,18 @@ from typing import Annotated
 
 import typer
 
-from streamer.cli.options import KEEPING, LEARNING, SERVICE, with_settings
+from streamer.cli.options import KEEPING, LEARNING, READING, SERVICE, with_settings
 from streamer.daemon.signals import Signals
 from streamer.errors import InputError, quoted
 from streamer.settings import Settings, duration
 
 
-@with_settings(*KEEPING, *SERVICE, *LEARNING, state_dir=None, embedded_broker=True)
+@with_settings(*KEEPING, *SERVICE, *READING, *LEARNING, state_dir=None, embedded_broker=True)
 def demo(
     settings: Settings,
+    files: Annotated[
+        list[Path] | None, typer.Argument(metavar="[FILE...]", help="Your own ratings to stream.")
+    ] = None,
     length: Annotated[
         str, typer.Option("--duration", metavar="SECONDS", help="How long to stream for.")
     ] = "20",
@@ -30,4 +33,4 @@ def demo(
     from streamer.cli.show import show
 
     state_dir = settings.state_dir or Path(tempfile.mkdtemp(prefix="streamer-demo-"))
-    show(replace(settings, state_dir=state_dir), signals, seconds)
+    show(replace(settings, state_dir=state_dir), signals, seconds, files or [])

@@ -1,20 +1,30 @@
 """`streamer feed`."""
 
 import sys
-from typing import Annotated
+import time
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from streamer.cli.options import KAFKA, Files, with_settings
+from streamer.cli.options import KAFKA, READING, Files, with_settings
 from streamer.cli.terminal import progress_bar
 from streamer.errors import InputError
 from streamer.settings import Settings
 
+if TYPE_CHECKING:
+    from streamer.events import Events
 
-@with_settings(*KAFKA, "state_dir", "rating_range", topic="")
+_SENDS_PER_SECOND = 50
+
+
+@with_settings(*KAFKA, "state_dir", *READING, "rating_range", topic="")
 def feed(
     settings: Settings,
     files: Files,
+    rate: Annotated[
+        float | None, typer.Option(min=0.001, metavar="N", help="Send this many events a second.")
+    ] = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Print the events, one JSON object a line.")
     ] = False,
@@ -22,28 +32,42 @@ def feed(
     """Publish ratings to a topic, or to the embedded broker of the daemon in --state-dir."""
     from streamer.ingest.clients import Cluster
     from streamer.ingest.encode import json_lines
-    from streamer.ingest.files import read_ratings, total_bytes
-    from streamer.ingest.producer import Publisher
+    from streamer.ingest.files import Reader
+    from streamer.ingest.publisher import Publisher
 
-    size = total_bytes(files)
+    reader = Reader(files, settings)
     if dry_run:
-        for events in read_ratings(files, settings.rating_range):
+        for events in _paced(reader.read(), rate):
             sys.stdout.buffer.write(json_lines(events))
-        sys.stdout.flush()
+            sys.stdout.flush()
         return
 
     brokers, topic = _destination(settings)
     publisher, sent = Publisher(Cluster(brokers, settings.kafka), topic), 0
     try:
-        with progress_bar("Feeding", size) as advance:
-            for events in read_ratings(files, settings.rating_range, advance):
+        with progress_bar("Feeding", reader.size) as advance:
+            for events in _paced(reader.read(advance), rate):
                 publisher.send(events)
                 sent += len(events)
     except InputError as error:
         publisher.close()
         raise InputError(f"{error} {sent:,} ratings were sent before this.") from None
     publisher.close()
-    print(f"Sent {sent:,} ratings to {topic} at {brokers}.")
+    skipped = f" Bad rows skipped: {reader.bad_rows:,}." if reader.bad_rows else ""
+    print(f"Sent {sent:,} ratings to {topic} at {brokers}.{skipped}")
+
+
+def _paced(blocks: Iterable["Events"], rate: float | None) -> Iterator["Events"]:
+    if rate is None or not rate < float("inf"):
+        yield from blocks
+        return
+    step, due = max(int(rate / _SENDS_PER_SECOND), 1), time.monotonic()
+    for events in blocks:
+        for start in range(0, len(events), step):
+            time.sleep(max(due - time.monotonic(), 0))
+            yield (part := events[start : start + step])
+            # Time that a stall took is not made up for in a burst.
+            due = max(due, time.monotonic() - 0.1) + len(part) / rate
 
 
 def _destination(settings: Settings) -> tuple[str, str]:

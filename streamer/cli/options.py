@@ -6,7 +6,7 @@ import os
 import shlex
 import tomllib
 from collections.abc import Callable, Iterable
-from dataclasses import Field, fields
+from dataclasses import MISSING, Field, fields
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
@@ -17,7 +17,13 @@ from streamer.errors import InputError, quoted
 from streamer.settings import Settings, spelt
 
 Command = Callable[..., None]
-Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Files of ratings.")]
+Files = Annotated[
+    list[Path],
+    typer.Argument(metavar="FILE...", help="Files, folders or archives; - is standard input."),
+]
+Snapshot = Annotated[
+    Path, typer.Argument(metavar="SNAPSHOT", help="A snapshot, a latest link or a state directory.")
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 ENGINE = ("engine", "threads", "simd", "devices", "gpu_replay", "gpu_memory")
@@ -34,6 +40,7 @@ LEARNING = (
 )
 KEEPING = ("state_dir", "keep_snapshots")
 KAFKA = ("brokers", "topic", "kafka")
+READING = ("columns", "date_order", "encoding", "strict")
 GUARDS = ("retain", "erase_within", "max_rows", "dead_letter_topic", "dead_letter_size")
 SERVICE = ("listen", "replay_interval", "checkpoint_interval")
 
@@ -114,7 +121,7 @@ def _option(field: Field[Any], own_default: bool) -> inspect.Parameter:
     flag, summary = f"--{_key(field.name)}", field.metadata["help"]
     if field.default is False:
         return _parameter(field.name, Annotated[bool | None, typer.Option(flag, help=summary)])
-    if field.default is not None and not own_default:
+    if field.default not in (None, MISSING) and not own_default:
         summary += f" Default: {spelt(field.default, field.metadata['metavar'])}."
     option = typer.Option(flag, metavar=field.metadata["metavar"], help=summary)
     return _parameter(field.name, Annotated[str | None, option])

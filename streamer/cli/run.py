@@ -5,7 +5,9 @@ from streamer.daemon.signals import Signals
 from streamer.settings import Settings
 
 
-@with_settings(*KAFKA, "embedded_broker", *KEEPING, *SERVICE, *GUARDS, *LEARNING)
+@with_settings(
+    *KAFKA, "embedded_broker", "schema_registry", "columns", *KEEPING, *SERVICE, *GUARDS, *LEARNING
+)
 def run(settings: Settings) -> None:
     """Run the daemon. SIGUSR1 exports a snapshot; SIGTERM and SIGINT checkpoint and stop it."""
     signals = Signals()

@@ -3,14 +3,18 @@
 import logging
 import time
 from collections import Counter
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from streamer.daemon.service import Daemon, start_daemon
 from streamer.daemon.signals import Signals
+from streamer.errors import printable
 from streamer.events import Events
 from streamer.ingest.clients import Cluster
-from streamer.ingest.producer import Publisher
+from streamer.ingest.files import Reader, stamped
+from streamer.ingest.publisher import Publisher
 from streamer.ingest.samples import Sample, generated, movielens
 from streamer.model import Model
 from streamer.settings import Settings
@@ -20,8 +24,9 @@ _SETTLE_SECONDS = 5.0
 _HEADINGS = ("seconds", "ratings", "events/s", "updates/s", "replays", "online RMSE", "guessing")
 
 
-def show(settings: Settings, signals: Signals, seconds: float) -> None:
-    sample = _sample(settings.seed)
+def show(settings: Settings, signals: Signals, seconds: float, files: list[Path]) -> None:
+    sample = _own(Reader(files, settings)) if files else _sample(settings.seed)
+    settings = replace(settings, columns={})  # They are the files', and not the topic's.
     logging.getLogger("streamer").setLevel(logging.WARNING)
     with start_daemon(settings, signals) as daemon:
         print(f"Streaming {sample.description}")
@@ -38,6 +43,11 @@ def show(settings: Settings, signals: Signals, seconds: float) -> None:
     print(f"\nWrote snapshot {path}")
     if sent:
         _recommend(Model(path), sample.events[:sent], sample.titles)
+
+
+def _own(reader: Reader) -> Sample:
+    events = stamped(reader.read_all()).in_time_order()
+    return Sample(f"{len(events):,} of your ratings, in time order,", events, {})
 
 
 def _sample(seed: int) -> Sample:
@@ -87,11 +97,11 @@ def _report(daemon: Daemon, elapsed: float, sent: Events) -> None:
 def _recommend(model: Model, events: Events, titles: dict[str, str]) -> None:
     by_count = Counter(events.user.to_pylist()).most_common()
     user = by_count[len(by_count) // 4][0]
-    own = events.take(np.flatnonzero(events.user.to_numpy() == user))
-    print(f"\nUser {user} gave {len(own)} ratings. Among the highest:")
+    own = events.take(np.flatnonzero(np.asarray(events.user) == user))
+    print(f"\nUser {printable(str(user))} gave {len(own)} ratings. Among the highest:")
     for row in np.argsort(-own.rating, kind="stable")[:5]:
         item = str(own.item[row])
-        print(f"  {own.rating[row]:.1f}  {titles.get(item, f'item {item}')}")
+        print(f"  {own.rating[row]:.1f}  {titles.get(item, f'item {printable(item)}')}")
     print("\nRecommended for them:")
     for item, score in model.recommend(user, 10):
-        print(f"  {score:.1f}  {titles.get(item, f'item {item}')}")
+        print(f"  {score:.1f}  {titles.get(item, f'item {printable(item)}')}")

@@ -38,4 +38,4 @@ def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
         disable=not sys.stderr.isatty(),
     )
     with bars:
-        yield partial(bars.advance, bars.add_task(label, total=total))
+        yield partial(bars.advance, bars.add_task(label, total=total or None))

@@ -7,14 +7,13 @@ from typing import Annotated
 
 import typer
 
-from streamer.cli.options import KEEPING, LEARNING, AsJson, Files, with_settings
+from streamer.cli.options import KEEPING, LEARNING, READING, AsJson, Files, with_settings
 from streamer.cli.terminal import progress_bar
 from streamer.daemon.signals import Signals
-from streamer.errors import InputError
 from streamer.settings import Settings
 
 
-@with_settings(*KEEPING, *LEARNING)
+@with_settings(*KEEPING, *READING, *LEARNING)
 def train(
     settings: Settings,
     files: Files,
@@ -29,17 +28,14 @@ def train(
     Once loaded, SIGTERM and SIGINT make the running epoch the last.
     """
     from streamer.daemon.offline import bulk_load, held_out_rmse, open_pipeline, settled_snapshot
-    from streamer.ingest.files import read_all, read_ratings, stamped, total_bytes
+    from streamer.ingest.files import Reader, stamped
 
-    size = total_bytes(files)
-    held_out = read_all(test, settings.rating_range) if test else None
+    reader = Reader(files, settings)
+    held_out = Reader([test], settings).read_all() if test else None
     with open_pipeline(settings) as pipeline:
-        with progress_bar("Loading", size) as advance:
-            batches = map(stamped, read_ratings(files, settings.rating_range, advance))
-            loaded = bulk_load(pipeline, batches)
+        with progress_bar("Loading", reader.size) as advance:
+            loaded = bulk_load(pipeline, map(stamped, reader.read(advance)))
         ratings = pipeline.ledger.contents.size
-        if not ratings:
-            raise InputError(f"There are no ratings in {', '.join(map(str, files))}.")
         if not as_json:
             print(f"Loaded {loaded.ratings:,} ratings. History holds {ratings:,}.")
 
@@ -63,5 +59,5 @@ def train(
 
     lambda_ = pipeline.learner.rule.lambda_
     report = {"ratings": loaded.ratings, "prepare_seconds": loaded.seconds, "epochs": results}
-    report |= {"lambda": lambda_, "snapshot": str(path)}
+    report |= {"bad_rows": reader.bad_rows, "lambda": lambda_, "snapshot": str(path)}
     print(json.dumps(report) if as_json else f"Trained with λ {lambda_:.3f}. Wrote {path}")

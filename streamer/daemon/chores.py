@@ -7,8 +7,9 @@ from pathlib import Path
 from streamer.daemon.intake import FOLD_WEIGHT, Intake
 from streamer.daemon.pipeline import Pipeline
 from streamer.daemon.space import DiskSpace
-from streamer.errors import StreamerError
+from streamer.errors import StateError, StreamerError
 from streamer.settings import Settings
+from streamer.store.disk import is_full
 from streamer.store.requests import answer, waiting_requests
 from streamer.store.snapshots import DivergedError
 
@@ -94,7 +95,13 @@ class Keeper:
 
     def _expire(self) -> None:
         if self._expiry.due and (horizon := self._settings.horizon) is not None:
-            self._pipeline.expire(horizon)
+            try:
+                self._pipeline.expire(horizon)
+            except OSError as error:
+                if not is_full(error):
+                    raise
+                # A checkpoint may well fit, so pausing for one would end nothing.
+                log.error("Old ratings stay for now: there is no room to rewrite history.")
             self._expiry.restart()
         if self._erasure.due:
             self._wanted |= self._pipeline.erase_snapshots()
@@ -115,6 +122,8 @@ class Keeper:
             path = self._pipeline.snapshot()
         except DivergedError as error:
             return error
+        except StateError:
+            raise  # It is the state that is damaged, and not the snapshot.
         except (OSError, StreamerError) as error:
             self._pipeline.activity.failed_snapshots += 1
             log.error("The snapshot failed, and learning goes on: %s", error)

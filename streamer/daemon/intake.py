@@ -1,5 +1,6 @@
 """Intake: takes what Kafka has, decodes it, and hands it to the pipeline."""
 
+import logging
 import math
 import time
 
@@ -9,11 +10,13 @@ from confluent_kafka import Message
 from streamer.daemon.pipeline import Pipeline
 from streamer.daemon.rejections import Rejections
 from streamer.daemon.space import DiskSpace
-from streamer.ingest.columns import Fault
 from streamer.ingest.consumer import Polled, TopicReader
-from streamer.ingest.decode import Decoded, decode
+from streamer.ingest.messages.decode import Decoded, Decoder
+from streamer.ingest.messages.faults import Fault
+from streamer.ingest.messages.registry import RegistryError
 from streamer.ratings import Array
-from streamer.settings import Settings
+
+log = logging.getLogger(__name__)
 
 FOLD_WEIGHT = 1 << 22
 """Events waiting in memory that call for a fold. Intake waits for it at twice as many."""
@@ -21,6 +24,7 @@ FOLD_WEIGHT = 1 << 22
 _POLL_SECONDS = 0.05  # Also between spare passes while events come, so each has a fair batch.
 _QUIET_SECONDS, _QUIET_POLL_SECONDS = 2.0, 0.5  # A poll ends as soon as a message comes.
 _REPORT_SECONDS, _PAUSED_REPORT_SECONDS = 0.05, 2.0
+_REGISTRY_RETRY_SECONDS = 1.0
 _BACKLOG_SECONDS = 0.25
 _LATENCY_SAMPLES = 64
 
@@ -30,14 +34,17 @@ class Intake:
 
     def __init__(
         self,
-        settings: Settings,
+        max_rows: int,
         reader: TopicReader,
+        decoder: Decoder,
         pipeline: Pipeline,
         rejections: Rejections,
         space: DiskSpace,
     ) -> None:
         self.reader, self.space, self.lag = reader, space, 0
-        self._settings, self._pipeline, self._rejections = settings, pipeline, rejections
+        self._decoder, self._pipeline, self._rejections = decoder, pipeline, rejections
+        self._max_rows = max_rows
+        self._registry_trouble: str | None = None
         self._behind_since = self._rehearsed = self._reported = time.monotonic()
         self._owes_passes = False
         self._held: Polled | None = None  # A batch that was polled, and could not yet be taken.
@@ -47,6 +54,8 @@ class Intake:
         """Why no events can come in."""
         if self.space.is_full:
             return "the disk is full"
+        if trouble := self._registry_trouble:
+            return f"waiting for the schema registry: {trouble}"
         trouble = self.reader.trouble
         return trouble and f"waiting for the topic: {trouble}"
 
@@ -59,7 +68,8 @@ class Intake:
         paused = self.space.is_full
         due = _PAUSED_REPORT_SECONDS if paused else _REPORT_SECONDS
         if time.monotonic() - self._reported >= due:
-            self.report(ask=paused)  # While nothing is fetched, no word of the lag comes unasked.
+            # While nothing is fetched, no word of the lag comes unasked.
+            self.report(ask=paused or self._held is not None)
             self._rejections.expire()
         if paused or self._pipeline.ledger.pending_weight >= 2 * FOLD_WEIGHT:
             time.sleep(0.1 if paused else 0.005)
@@ -94,17 +104,30 @@ class Intake:
     def _take(self) -> None:
         assert self._held is not None
         messages = self._held.messages
-        payloads, declared = list(map(Message.value, messages)), self._settings.rating_range
-        decoded = decode(payloads, lambda at: messages[at].timestamp()[1], declared)
-        decoded = self._within_max_rows(decoded)
+        try:
+            decoded = self._within_max_rows(self._decode(messages))
+        except RegistryError as error:
+            if not self._registry_trouble:
+                log.error("Intake waits for the schema registry, and nothing is lost: %s", error)
+            self._registry_trouble, self._behind_since = str(error), math.inf
+            time.sleep(_REGISTRY_RETRY_SECONDS)
+            return
+        self._registry_trouble = None
         if decoded.rejections:
             self._rejections.keep(messages, decoded.rejections)
         self._pipeline.accept(decoded.events, self._held.offsets)
         self._held, self._owes_passes = None, True
         self._pipeline.activity.note_latencies(*_latencies(messages, decoded.messages))
 
+    def _decode(self, messages: list[Message]) -> Decoded:
+        return self._decoder.decode(
+            list(map(Message.value, messages)),
+            lambda at: messages[at].timestamp()[1],
+            lambda at: messages[at].key(),
+        )
+
     def _within_max_rows(self, decoded: Decoded) -> Decoded:
-        most = self._settings.max_rows
+        most = self._max_rows
         refused = self._pipeline.beyond(decoded.events, most)
         cause = f"its user or item is new, and there are {most:,} already; raise --max-rows"
         return decoded.without(refused, Fault("over_limit", cause)) if len(refused) else decoded

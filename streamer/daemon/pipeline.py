@@ -33,6 +33,7 @@ from streamer.store.snapshots import (
 
 log = logging.getLogger(__name__)
 
+_CHECK_SECONDS = 600.0
 _DIVERGED_SPREADS = 10  # No rating counts as more than eight spreads from the mean.
 
 
@@ -163,6 +164,7 @@ class Pipeline:
         """If the model turns out to have diverged, this raises, and replays are owed."""
         started = time.perf_counter()
         with self._frozen() as (rows, rule, _, _):
+            self.ledger.history.check()
             model = weights(rows, rule, self.learner.engine.shape.factors)
             try:
                 path = write_snapshot(self._snapshots, self._disk, self.ledger.contents, model)
@@ -192,6 +194,7 @@ class Pipeline:
     def _begin_epoch(self) -> tuple[Contents, Rule]:
         with self._keeping:
             self._fold()
+            self.ledger.history.check(unless_within=_CHECK_SECONDS)
             contents, learner = self.ledger.contents, self.learner
             # The histogram only ever adds. Once it holds much that was replaced or deleted, or
             # lacks much, it is made anew.

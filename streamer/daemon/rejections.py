@@ -10,7 +10,7 @@ from confluent_kafka import Message
 from streamer.events import DeadLetter
 from streamer.ingest.clients import Cluster
 from streamer.ingest.dead_letter_topic import DeadLetterTopic
-from streamer.ingest.decode import Rejection
+from streamer.ingest.messages.faults import LISTED_ROWS, Rejection
 from streamer.logs import throttled_logger
 from streamer.serve.status import Activity
 from streamer.settings import Settings
@@ -19,7 +19,6 @@ from streamer.store.disk import Disk
 
 log = throttled_logger(__name__)
 
-_LISTED_ROWS = 100
 _EXPIRY_SECONDS = 60.0
 
 
@@ -38,13 +37,13 @@ class Rejections:
         """Call this before their offsets are journalled: a crash may repeat a letter, but can
         then lose none."""
         letters = [
-            _letter(messages[index], list(islice(own, _LISTED_ROWS)))
+            _letter(messages[index], list(islice(own, LISTED_ROWS)))
             for index, own in groupby(rejections, attrgetter("message"))
         ]
         if unsent := self._topic.send(letters) if self._topic else letters:
             self._files.write(unsent)
         for rejection in rejections:
-            self._activity.rejected[rejection.fault.reason] += 1
+            self._activity.rejected[rejection.fault.reason] += rejection.rows
         for letter in letters:
             where = f"partition {letter.partition} offset {letter.offset}"
             faults = [(f"{where} row {row}", cause) for row, cause in letter.rows]
@@ -55,7 +54,7 @@ class Rejections:
         """Letters may name users who have since been deleted, so they are not kept for long."""
         if time.monotonic() >= self._expires:
             self._expires = time.monotonic() + min(_EXPIRY_SECONDS, self._lifetime / 10)
-            self._files.expire(time.time() - self._lifetime)
+            self._files.expire(0.9 * self._lifetime)  # Leaves time for the next round.
 
 
 def _letter(message: Any, rejections: list[Rejection]) -> DeadLetter:

@@ -22,6 +22,8 @@ from streamer.errors import InputError, StateError
 from streamer.ingest.clients import Cluster
 from streamer.ingest.consumer import TopicReader
 from streamer.ingest.embedded import EmbeddedBroker
+from streamer.ingest.messages.decode import Decoder
+from streamer.ingest.messages.registry import Registry
 from streamer.ingest.watcher import TopicWatcher
 from streamer.serve.http import HttpServer
 from streamer.serve.status import Status
@@ -89,7 +91,9 @@ def start_daemon(settings: Settings, signals: Signals) -> Iterator[Daemon]:
         reader = TopicReader(cluster, watcher, lambda it: pipeline.ledger.progress.partitions(it))
         stack.callback(reader.close)
         rejections = Rejections(settings, cluster, disk, pipeline.activity)
-        intake = Intake(settings, reader, pipeline, rejections, space)
+        registry = Registry(settings.schema_registry, cluster) if settings.schema_registry else None
+        decoder = Decoder(settings.rating_range, settings.columns, registry)
+        intake = Intake(settings.max_rows, reader, decoder, pipeline, rejections, space)
         keeper = Keeper(pipeline, settings, space)
         replay = ReplayChore(pipeline, intake, settings.replay_interval)
         monitor = Monitor(pipeline, intake, settings.state_dir)

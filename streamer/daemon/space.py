@@ -48,7 +48,7 @@ class DiskSpace:
             if not is_full(error):
                 raise
             if not self.is_full:
-                self.is_full = True
+                self.is_full, self._retry_at = True, time.monotonic() + _RETRY_SECONDS
                 log.error(
                     "The disk of %s is full (%s). Intake waits for room, and nothing is lost.",
                     self._state_dir,

@@ -15,3 +15,9 @@ def extent(payload: bytes, is_msgpack: bool, deepest: int, /) -> tuple[int, int]
 
 # False, with `to` left half filled, unless every text is the usual spelling of an int64.
 def as_integers(offsets: Array, text: Array, to: Array, /) -> bool: ...
+
+# The bytes and lines that whole records took, what split.py calls a _RECORD for each, and the cells
+# at these places.
+def split(
+    text: bytes, is_last: bool, separator: str, quote: str, places: list[int], /
+) -> tuple[int, int, bytes, list[_Text]]: ...

@@ -15,6 +15,7 @@ Client = TypeVar("Client")
 GROUP = "mf-streamer"
 """The consumer group under which the daemon shows lag tools how far it has come."""
 
+_REGISTRY = "schema.registry."
 _SECRET = re.compile(
     r"passw|passphrase|secret|key\.pem|jaas|bearer\.config|token$|user\.info", re.I
 )
@@ -29,13 +30,25 @@ class Cluster:
     brokers: str
     settings: Mapping[str, str] = field(default_factory=dict, repr=False)
 
+    @property
+    def registry_settings(self) -> dict[str, object]:
+        """Those for the Schema Registry's client, which wants its numbers as numbers."""
+        return {
+            key.removeprefix(_REGISTRY): int(it)
+            if it.isdecimal() and not _SECRET.search(key)
+            else it
+            for key, it in self.settings.items()
+            if key.startswith(_REGISTRY)
+        }
+
     def connect(
         self,
         kind: Callable[[dict[str, Any]], Client],
         defaults: Mapping[str, object],
         fixed: Mapping[str, object] = {},
     ) -> Client:
-        config = {"client.id": "mf-streamer", "log_level": 4, **defaults, **self.settings, **fixed}
+        own = {key: it for key, it in self.settings.items() if not key.startswith(_REGISTRY)}
+        config = {"client.id": "mf-streamer", "log_level": 4, **defaults, **own, **fixed}
         try:
             return kind({**config, "bootstrap.servers": self.brokers, "logger": self})
         except (KafkaException, TypeError, ValueError) as error:

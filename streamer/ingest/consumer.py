@@ -1,5 +1,6 @@
 """Reads every partition of the topic, from the offsets that the journal holds."""
 
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -25,11 +26,13 @@ _MOST_MESSAGES = 4096
 _BATCH_BYTES = 2 << 20  # Judged by the first message. Much more would not stay in the cache.
 _CLOSE_SECONDS = 2.0
 _SILENCE_SECONDS = 1.0
+_RETRY_SECONDS = 1.0
 
 _DEFAULTS = {
     "group.id": GROUP,
     "enable.auto.commit": False,
     "enable.auto.offset.store": False,
+    "check.crcs": True,
     "isolation.level": "read_committed",
     "fetch.queue.backoff.ms": 10,  # The default of a second starves a fast reader.
     "fetch.wait.max.ms": 20,  # The embedded broker waits this out even when a message comes.
@@ -69,19 +72,24 @@ class TopicReader:
         fixed = _FIXED | ({"group.id": GROUP} if watcher.is_embedded else {})
         self._consumer = cluster.connect(Consumer, _DEFAULTS, fixed)
         self._lost: dict[int, str] = {}  # Partitions whose next offset is not there, and why.
+        self._stalled: dict[int, str] = {}  # Partitions whose last word was an error, and that.
+        self._ignored: set[int] = set()  # Those whose messages wait for the next assignment.
+        self._reassign_at = math.inf
         self._committed: dict[int, int] | None = None
         self._heard = time.monotonic()
 
     @property
     def trouble(self) -> str | None:
         """Why the topic is not being read."""
-        return self._watcher.trouble or (None if self.assigned else "not connected yet")
+        stalled = next(iter(self._stalled.copy().values()), None)
+        return self._watcher.trouble or (stalled if self.assigned else "not connected yet")
 
     def poll(self, timeout: float) -> Polled | None:
         """What has arrived, as soon as anything has. None if nothing did in time."""
         if self._lost:
             self._watcher.refresh(now=True)
-        if (found := self._watcher.found) and (self._lost or found != self.assigned):
+        again = self._lost or time.monotonic() >= self._reassign_at
+        if (found := self._watcher.found) and (again or found != self.assigned):
             return self._assign(found)
         # `consume` would wait out its timeout for a full batch, so only `poll` is allowed to wait.
         first = self._consumer.poll(timeout)
@@ -90,8 +98,9 @@ class TopicReader:
         more = min(_BATCH_BYTES // (len(first) + 1), _MOST_MESSAGES - 1)
         messages = [first, *self._consumer.consume(more, 0)] if more else [first]
         if self._was_made_anew(self.assigned):
+            self._reassign_at = 0
             return None
-        if any(map(Message.error, messages)):
+        if self._stalled or any(map(Message.error, messages)):
             messages, reached = self._without_errors(messages, self._journalled(self.assigned))
         else:
             last: dict[Any, Any] = dict(
@@ -151,18 +160,23 @@ class TopicReader:
         if self.assigned and not self.assigned.same_topic(topic):
             log.warning("Topic %s was made anew, and is read from its start.", topic.topic)
         self._consumer.assign(_listed(topic, starts))
-        self.assigned, self._lost, self._committed = topic, {}, None
-        log.info("Reading %d partitions of %s.", len(starts), topic.topic)
+        if topic != self.assigned:
+            self._stalled, self._committed = {}, None
+            log.info("Reading %d partitions of %s.", len(starts), topic.topic)
+        self.assigned, self._lost, self._ignored, self._reassign_at = topic, {}, set(), math.inf
         return Polled([], _at(topic, starts)) if starts != stored else None
 
     def _past_gaps(self, topic: Offsets, starts: dict[int, int]) -> dict[int, int]:
         ranges = self._ranges(topic)
         gone = {n: held.start - starts[n] for n, held in ranges.items() if held.start > starts[n]}
+        short = [n for n in self._lost if n in ranges and ranges[n].stop < starts[n]]
+        if not gone and not short:
+            return {}  # The offsets are there after all, as when a new leader has caught up.
         gaps = [
             f"{topic.topic} partition {n} holds offsets {ranges[n].start} to {ranges[n].stop}, and "
             f"not {starts[n]}, which is next ({cause}). Was it made anew, or cut back?"
             for n, cause in self._lost.items()
-            if n in ranges and n not in gone
+            if n in short
         ]
         if gone:
             shares = ", ".join(f"{count:,} in partition {n}" for n, count in gone.items())
@@ -174,7 +188,9 @@ class TopicReader:
             )
         log.error("%s Going on from what is left.", " ".join(gaps))
         self.expired += sum(gone.values())
-        return {n: held.start for n, held in ranges.items() if n in gone or n in self._lost}
+        # With its id unchanged, a short partition was cut back, and what it holds has been read.
+        ends = {n: ranges[n].stop if topic.topic_id else ranges[n].start for n in short}
+        return {n: ranges[n].start for n in gone} | ends
 
     def _ranges(self, topic: Offsets, cached: bool = False) -> dict[int, range]:
         """The offsets that each partition holds."""
@@ -191,6 +207,9 @@ class TopicReader:
         messages, reached = [], {}
         for message in polled:
             error, partition, offset = message.error(), message.partition(), message.offset()
+            if partition in self._ignored:
+                continue
+            self._stalled.pop(partition, None)
             if error is None:
                 messages.append(message)
                 reached[partition] = offset + 1
@@ -202,10 +221,16 @@ class TopicReader:
             elif error.fatal():
                 raise StreamerError(f"Kafka's client has failed: {self._cluster.describe(error)}")
             else:
-                log.warning(
-                    "Kafka reports on partition %s: %s", partition, self._cluster.describe(error)
-                )
+                self._stall(partition, f"partition {partition}: {self._cluster.describe(error)}")
         return messages, reached
+
+    def _stall(self, partition: int | None, cause: str) -> None:
+        """The client may go on past what it could not read, so the partition is read anew."""
+        log.warning("Kafka reports on %s", cause)
+        if self.assigned and partition is not None and partition in self.assigned.partitions:
+            self._stalled[partition] = cause
+            self._ignored.add(partition)
+            self._reassign_at = min(self._reassign_at, time.monotonic() + _RETRY_SECONDS)
 
 
 def _at(topic: Offsets, offsets: dict[int, int]) -> Offsets:

@@ -1,6 +1,7 @@
 """Watches the topic: whether it can be reached, its partitions, and whether it was made anew."""
 
 import logging
+import threading
 import time
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
@@ -32,25 +33,34 @@ class TopicWatcher:
         # Its troubles are reported from here, and it would be warned of the consumer's settings.
         defaults = {"allow.auto.create.topics": False, "log_level": 2}
         self._admin = cluster.connect(AdminClient, defaults, {"error_cb": self._note})
+        self._asking = threading.Lock()
+        self._superseded: set[str] = set()
         self._asked, self._failures = 0.0, 0
         self._told: dict[int, float] = {}  # When each kind of error was last logged.
 
     def refresh(self, now: bool = False) -> None:
         """Ask again if the last try failed, or is a few seconds old."""
         due = self._failures or not self.found or time.monotonic() - self._asked > _REFRESH_SECONDS
-        if not now and not due:
-            return
-        try:
-            self.found = self._ask()
-        except KafkaException as error:
-            self._admin.poll(0)  # Delivers the causes.
-            self._complain(error.args[0])
-        else:
+        if not (now or due) or (now and self._failures):
+            return  # While Kafka is away, one thread waiting for it is enough.
+        with self._asking:
+            try:
+                self._adopt(self._ask())
+            except KafkaException as error:
+                self._admin.poll(0)  # Delivers the causes.
+                self._complain(error.args[0])
             self._admin.poll(0)
-            if self.trouble:
-                log.info("Topic %s can be reached.", self._topic)
-            self.trouble, self._cause, self._failures, self._told = None, None, 0, {}
-        self._asked = time.monotonic()
+            self._asked = time.monotonic()
+
+    def _adopt(self, found: Offsets) -> None:
+        # A broker that is behind may still tell of the topic as it was before it was made anew.
+        if found.topic_id not in self._superseded:
+            if self.found and self.found.topic_id and not self.found.same_topic(found):
+                self._superseded.add(self.found.topic_id)
+            self.found = found
+        if self.trouble:
+            log.info("Topic %s can be reached.", self._topic)
+        self.trouble, self._cause, self._failures, self._told = None, None, 0, {}
 
     def _note(self, error: KafkaError) -> None:
         if error.code() != KafkaError._ALL_BROKERS_DOWN:

@@ -2,6 +2,7 @@
 
 import base64
 import logging
+import time
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -57,15 +58,14 @@ class DeadLetterFiles:
             size += len(line)
         self._append(lines)
 
-    def expire(self, before: float) -> None:
-        """Remove each file whose first letter is from before this time."""
-        for path in filter(Path.exists, (self._older, self._newer)):
-            with path.open("rb") as file:
-                line = file.readline()
-            made = _stamp(path, line).time if _is_sealed(line) else path.stat().st_mtime
-            if made < before:
-                self._disk.remove(path)
-                self._size *= path != self._newer
+    def expire(self, lifetime: float) -> None:
+        """No letter outlives this many seconds, and each may stay for about half as many."""
+        if _age(self._older) > lifetime:
+            self._disk.remove(self._older)
+        if _age(self._newer) > lifetime / 2:
+            self._disk.rename(self._newer, self._older)
+            self._size = 0
+            self.expire(lifetime)
 
     def _append(self, lines: list[bytes]) -> None:
         self._disk.append(self._newer, lines, self._size)
@@ -85,6 +85,15 @@ def check_letters(path: Path) -> None:
             elif line.endswith(b"\n") or _is_sealed(line[:-1] + b"\n"):
                 raise DamageError(path, position, "the checksum does not match")
             position += len(line)
+
+
+def _age(path: Path) -> float:
+    """Of the file's first letter."""
+    if not path.exists():
+        return 0
+    with path.open("rb") as file:
+        line = file.readline()
+    return time.time() - (_stamp(path, line).time if _is_sealed(line) else path.stat().st_mtime)
 
 
 def _line(letter: DeadLetter, most_bytes: int) -> bytes:

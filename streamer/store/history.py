@@ -1,6 +1,7 @@
 """History: the rating grid and its ids. Records are folded in, and a manifest names the files."""
 
 import threading
+import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -34,7 +35,7 @@ class History:
     def __init__(self, directory: Path, disk: Disk, workers: int) -> None:
         self._directory, self._disk, self._workers = directory, disk, workers
         disk.make_directory(directory)
-        self.contents = read_contents(directory)
+        self.contents, self._checked = read_contents(directory), time.monotonic()
         if not (directory / MANIFEST).exists():
             self._commit(self.contents)  # From here on, a missing manifest is damage.
         disk.sync(directory)  # A killed process may have left a manifest that is not yet safe.
@@ -89,6 +90,12 @@ class History:
             if any(layer.ts.min(initial=horizon) < horizon for layer in stack.layers):
                 firsts = np.array([stack.first_user], np.int32)
                 self._rewrite(index, firsts, self.contents.cuts, _NO_ROWS, horizon)
+
+    def check(self, unless_within: float = 0) -> None:
+        """Mapped files can rot while in use. Raises if one has."""
+        if time.monotonic() - self._checked >= unless_within:
+            self._check([layer for stack in self.contents.stacks for layer in stack.layers])
+            self._checked = time.monotonic()
 
     @contextmanager
     def tidied(self) -> Iterator[None]:
@@ -175,9 +182,12 @@ class History:
         self._remove_all_but(manifest.files)
 
     def _merged(self, stack: Stack, start: int = 0) -> StoredLayer:
-        for layer in stack.layers[start:]:
-            StoredLayer.read(self._directory / layer.name)  # Or damage would get a fresh checksum.
+        self._check(stack.layers[start:])  # Or damage would get a fresh checksum.
         return stack.merged(start)
+
+    def _check(self, layers: Sequence[StoredLayer]) -> None:
+        for layer in layers:
+            StoredLayer.read(self._directory / layer.name)
 
     def _remove_all_but(self, listed: set[str]) -> None:
         for path in self._directory.iterdir():

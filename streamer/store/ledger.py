@@ -24,12 +24,12 @@ class Ledger:
     def __init__(self, directory: Path, disk: Disk, workers: int) -> None:
         self.journal = Journal(directory / "journal", disk)
         with frames.parsing(directory):
-            self._history = History(directory / "history", disk, workers)
+            self.history = History(directory / "history", disk, workers)
             self._recovered = self.journal.recover(self.contents.progress.position)
             if unfolded := _unfolded(directory, self._recovered, self.contents.progress):
                 _require_rows(unfolded, self.contents.rows)
-                with self._history.tidied():
-                    self._history.fold(unfolded)
+                with self.history.tidied():
+                    self.history.fold(unfolded)
             self.ids = IdIndex([page.ids for page in side] for side in self.contents.pages)
         self.progress = self.synced = self.contents.progress
         self._pending: list[Record] = []
@@ -40,7 +40,7 @@ class Ledger:
     @property
     def contents(self) -> Contents:
         """History, as of the last fold."""
-        return self._history.contents
+        return self.history.contents
 
     def take_tail(self, position: int) -> list[Record] | None:
         """All the records after a checkpoint's position, or None if the journal lacks some.
@@ -85,19 +85,19 @@ class Ledger:
         if not self._cut:
             return
         self.journal.sync()  # History must never be ahead of the journal.
-        with self._history.tidied():
+        with self.history.tidied():
             try:
-                self._history.fold(self._cut, horizon)
+                self.history.fold(self._cut, horizon)
             finally:
                 if self.contents.progress.position == self._cut[-1].position:
                     self._freed += _removed_rows(self._cut)
                     self._cut = []
-            self._history.compact()
+            self.history.compact()
 
     def expire(self, horizon: int) -> None:
         """Drop all that history holds from before this time. A fold must come first."""
-        with self._history.tidied():
-            self._history.expire(horizon)
+        with self.history.tidied():
+            self.history.expire(horizon)
 
     def release_rows(self) -> None:
         """Let new ids have the rows whose deletes have been folded."""

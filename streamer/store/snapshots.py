@@ -71,13 +71,14 @@ def remove_snapshot(path: Path, disk: Disk) -> None:
 
 def overdue_snapshots(directory: Path, deleted_ids: int, before: float) -> list[Path]:
     """Those made before this time that may hold an id which has since been deleted."""
-    overdue = []
-    for _, path in numbered(directory):
-        with suppress(OSError, StateError, ValueError):  # Damage is for `verify` to report.
-            manifest = names.read_manifest(path)
-            made = datetime.fromisoformat(manifest.created).timestamp()
-            overdue += [path] * (made < before and manifest.deleted_ids < deleted_ids)
-    return overdue
+
+    def is_overdue(path: Path) -> bool:
+        made = datetime.fromisoformat(path.name.partition("-")[2]).timestamp()
+        with suppress(OSError, StateError):  # One that cannot say may hold any.
+            return made < before and names.read_manifest(path).deleted_ids < deleted_ids
+        return made < before and deleted_ids > 0
+
+    return [path for _, path in numbered(directory) if is_overdue(path)]
 
 
 def numbered(directory: Path) -> list[tuple[int, Path]]:

@@ -4,12 +4,13 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import batch, kafka, scale, stream
+from tests.benchmarks import batch, files, kafka, scale, stream
 from tests.benchmarks.datasets import Datasets
 
 SECTIONS = {
     "batch": batch.run,
     "stream": stream.run,
+    "files": files.run,
     "kafka": kafka.run,
     "scale": scale.run,
     "surprise": batch.beside_surprise,

@@ -13,8 +13,9 @@ import pyarrow as pa
 import pyarrow.csv
 
 from streamer.events import Events
-from streamer.ingest.files import read_all
+from streamer.ingest.files import Reader
 from streamer.ingest.samples import generated, movielens
+from streamer.settings import Settings
 from tests.support.processes import streamer
 
 THREADS = 2
@@ -53,7 +54,10 @@ class Datasets:
     @cached_property
     def real(self):
         """Each set by name, in time order. With no files named, the demo's ratings."""
-        sets = {path.resolve().parent.name: read_all(path) for path in self.real_files}
+        sets = {
+            path.resolve().parent.name: Reader([path], Settings()).read_all()
+            for path in self.real_files
+        }
         sets = sets or {"dslabs MovieLens": movielens().events}
         return {name: events.in_time_order() for name, events in sets.items()}
 

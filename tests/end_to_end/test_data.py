@@ -35,12 +35,14 @@ def settled(daemon, events):
 
 
 def test_rejected_messages_are_kept_logged_and_counted_and_stop_nothing(broker, start):
-    batch = msgspec.msgpack.encode({"user": [1, 2, 3], "item": [1, 1, 1], "rating": [1, None, 3]})
+    batch = msgspec.msgpack.encode(
+        {"user": [1] * 152, "item": [1] * 152, "rating": [1, *[None] * 150, 3]}
+    )
     forged = b'{"user": "u", "item": "i", "rating": "x\\nINFO forged"}'
     broker.send([b"\xff not json", None, forged, batch, GOOD], partition=2)
     daemon = start("--brokers", broker.address)
     daemon.wait_for_events(3)
-    for reason, count in (("malformed", 1), ("tombstone", 1), ("bad_rating", 2)):
+    for reason, count in (("malformed", 1), ("tombstone", 1), ("bad_rating", 151)):
         assert daemon.metrics()["streamer_events_rejected_total", reason] == count
     assert "partition 2 offset 2: rating 'x\\nINFO forged' is not a number" in daemon.log
     letters = letters_of(daemon)
@@ -51,7 +53,7 @@ def test_rejected_messages_are_kept_logged_and_counted_and_stop_nothing(broker, 
         "/yBub3QganNvbg==",
         forged.decode(),
     )
-    assert letters[3]["rows"] == [[1, letters[3]["cause"]]]
+    assert letters[3]["rows"] == [[row, letters[3]["cause"]] for row in range(1, 101)]
 
 
 def test_a_flood_of_rejections_fills_neither_the_disk_nor_the_log(broker, start):

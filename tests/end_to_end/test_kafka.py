@@ -64,6 +64,21 @@ def test_messages_that_expired_unread_are_not_skipped_in_silence(mock_broker, st
     assert daemon.metrics()["streamer_messages_expired_total"] == 9
 
 
+def test_failed_fetches_show_in_readiness_and_repeat_nothing(mock_broker, start):
+    fetch, out_of_range, not_authorised = 1, 1, 29
+    mock_broker.send(MESSAGES[:500])
+    daemon = start("--brokers", mock_broker.address, "-X", "auto.offset.reset=earliest")
+    daemon.wait_for_events(500)
+    mock_broker.call("push_request_errors", fetch, 1, out_of_range)
+    mock_broker.call("push_request_errors", fetch, 50, *[not_authorised] * 50)
+    wait_for(lambda: "authorization failed" in daemon.get("/-/ready")[1])
+    mock_broker.call("clear_request_errors", fetch)
+    daemon.wait_until_ready()
+    mock_broker.send(MESSAGES[500:])
+    wait_for(lambda: mock_broker.committed() == [250] * 4)
+    assert daemon.status()["events"] == 1000
+
+
 def test_a_topic_made_anew_is_read_from_its_start(mock_broker, start):
     def make_anew(messages):
         mock_broker.delete()

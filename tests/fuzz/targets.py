@@ -12,11 +12,13 @@ import numpy as np
 import xxhash
 
 import streamer
-from streamer.errors import StreamerError
+from streamer.errors import InputError, StreamerError
 from streamer.events import DeadLetter, Offsets
-from streamer.ingest.decode import decode
 from streamer.ingest.encode import packed_batches
+from streamer.ingest.files import Reader
+from streamer.ingest.messages.decode import Decoder
 from streamer.ingest.samples import generated
+from streamer.settings import Settings
 from streamer.store.dead_letters import DeadLetterFiles
 from streamer.store.disk import Disk
 from streamer.store.ids import IdIndex
@@ -27,9 +29,12 @@ EVENTS = generated(60, 8, 12)
 
 
 def messages(data):
-    """Up to four messages, with 0x1e between them."""
-    payloads = data.split(b"\x1e", 3)
-    events, origins, rejections = decode(payloads, lambda _: 1_700_000_000_000)
+    """Up to four messages, with 0x1e between them, and a tombstone keyed by the first."""
+    keys = data.split(b"\x1e", 3)
+    payloads, keys = [*keys, None], [*keys, keys[0]]
+    events, origins, rejections = Decoder().decode(
+        payloads, lambda _: 17 * 10**11, keys.__getitem__
+    )
     assert len(events) == len(origins)
     assert not np.isinf(events.rating).any()
     assert all(it.fault.cause.isprintable() for it in rejections)
@@ -44,7 +49,32 @@ def message_seeds():
     batch = {"user": ["a", 2], "item": [1, 2**70], "rating": [1.5, None], "ts": [1, "2024-01-01"]}
     seeds = [*singles(EVENTS[:2]), *packed_batches(EVENTS[:3])]
     seeds += [msgspec.json.encode(it) for it in (*deletes, batch)]
+    row, decimal = (
+        {"userId": 1, "movieId": 2, "stars": "LQ=="},
+        {
+            "field": "stars",
+            "name": "org.apache.kafka.connect.data.Decimal",
+            "parameters": {"scale": "1"},
+        },
+    )
+    change = {"op": "u", "before": row | {"stars": {"scale": 1, "value": "LQ=="}}, "after": row}
+    wrapped = {"schema": {"fields": [{"field": "after", "fields": [decimal]}]}, "payload": change}
+    seeds += [msgspec.json.encode(wrapped), b'u,"i",4.5,2024-01-01', b"\0\0\0\0\1" + seeds[0]]
     return [*seeds, *map(msgspec.msgpack.encode, deletes), b"\x1e".join(seeds[:4])]
+
+
+def rating_files(data):
+    path = Path(_scratch().name) / "ratings"
+    path.write_bytes(data)
+    with suppress(InputError):
+        events = Reader([path], Settings()).read_all()
+        assert np.isfinite(events.rating).all()
+        _ids().resolve(events)
+
+
+def rating_file_seeds():
+    samples = Path(__file__).parents[1] / "ingest" / "samples"
+    return [path.read_bytes() for path in sorted(samples.iterdir())]
 
 
 def stored_files(data):
@@ -60,7 +90,7 @@ def stored_files(data):
         with suppress(StreamerError):
             streamer.load(state)
         with suppress(StreamerError):
-            DeadLetterFiles(state, Disk(False), 1 << 16).expire(0)
+            DeadLetterFiles(state, Disk(False), 1 << 16).expire(1e10)
             pipeline = opened(state)
             pipeline.accept(EVENTS[:20])
             pipeline.replay()
@@ -74,7 +104,11 @@ def stored_file_seeds():
     return [bytes([number]) + (sound / name).read_bytes() for number, name in enumerate(names)]
 
 
-TARGETS = {"messages": (messages, message_seeds), "stored": (stored_files, stored_file_seeds)}
+TARGETS = {
+    "messages": (messages, message_seeds),
+    "files": (rating_files, rating_file_seeds),
+    "stored": (stored_files, stored_file_seeds),
+}
 
 
 def sample_state(directory):

@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 from jsonschema import Draft202012Validator
 
 from streamer.events import REASONS
-from streamer.ingest import decode as decoding
-from streamer.ingest.decode import decode
 from streamer.ingest.encode import MESSAGE_BYTES, packed_batches
+from streamer.ingest.messages import decode as decoding
+from streamer.ingest.messages import payloads as parsing
+from streamer.ingest.messages.decode import Decoder
 from tests.support.data import events_of, rows_of, schema
 
 SCHEMA = schema("event")
@@ -23,7 +24,7 @@ encodings = pytest.mark.parametrize("encode", [msgspec.json.encode, msgspec.msgp
 
 
 def decoded(*payloads, declared=None):
-    result = decode(payloads, lambda index: ARRIVAL + index, declared)
+    result = Decoder(declared).decode(payloads, lambda index: ARRIVAL + index)
     return rows_of(result.events), result.rejections
 
 
@@ -117,8 +118,8 @@ def test_native_code_reads_plain_json_just_as_the_general_decoder_does(extra, en
 @given(st.lists(messages, max_size=8))
 def test_a_message_decodes_the_same_whatever_its_neighbours(batch):
     payloads = list(map(msgspec.json.encode, batch))
-    alone = [decode([payload], lambda _: ARRIVAL) for payload in payloads]
-    together = decode(payloads, lambda _: ARRIVAL)
+    alone = [Decoder().decode([payload], lambda _: ARRIVAL) for payload in payloads]
+    together = Decoder().decode(payloads, lambda _: ARRIVAL)
     assert rows_of(together.events) == [row for each in alone for row in rows_of(each.events)]
     assert len(together.rejections) == sum(len(each.rejections) for each in alone)
 
@@ -163,10 +164,11 @@ def test_every_spelling_of_a_time_is_the_same_time(ts):
 @pytest.mark.parametrize("encode", [msgspec.json.encode, msgspec.msgpack.encode])
 def test_the_limits_admit_all_up_to_them_and_nothing_beyond(encode, monkeypatch):
     monkeypatch.setattr(decoding, "MAX_BATCH_ROWS", 100)
-    monkeypatch.setattr(decoding, "MAX_MESSAGE_BYTES", 70_000)
+    monkeypatch.setattr(parsing, "MAX_BATCH_ROWS", 100)
+    monkeypatch.setattr(parsing, "MAX_MESSAGE_BYTES", 70_000)
 
     def accepted(**fields):
-        events, _, rejections = decode([encode(GOOD | fields)], lambda _: ARRIVAL)
+        events, _, rejections = Decoder().decode([encode(GOOD | fields)], lambda _: ARRIVAL)
         assert [it.fault.reason for it in rejections] == ["over_limit"] * (not len(events))
         return len(events)
 
@@ -201,7 +203,7 @@ def test_kafkas_timestamp_replaces_a_missing_or_far_future_one(ts):
         (b'{"user": 1, "item": 2, "rating": null}', "bad_rating", "missing or null"),
         (b'{"user": 1, "item": 2, "rating": 1700000000}', "bad_rating", "--rating-range"),
         (b'{"op": "delete", "user": 1, "item": null}', "bad_id", "item is null"),
-        (b'{"op": "delete", "user": 1, "itemId": 2}', "malformed", "itemId"),
+        (b'{"op": "delete", "user": 1, "itme": 2}', "malformed", "itme"),
         (b'{"user": [1], "item": [1, 2], "rating": [1]}', "malformed", "1 users, 2 items"),
         (b'{"user": 1, "item": 2, "rating": "a\\nb"}', "bad_rating", "'a\\nb' is not a number"),
     ],

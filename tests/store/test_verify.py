@@ -42,15 +42,16 @@ def test_a_missing_file_is_found(state, pattern):
     assert f"{path} is missing" in fault
 
 
-def test_damage_that_comes_while_running_is_not_merged_into_sound_files(state):
+@pytest.mark.parametrize(("work", "events"), [("fold", 300), ("snapshot", 1)])
+def test_damage_that_comes_while_running_gets_into_no_sound_file(state, work, events):
     pipeline = opened(state)
     layer = min(state.glob("history/*.layer"))
     with layer.open("r+b") as file:
         file.seek(-200, 2)
         file.write(b"rot")
-    pipeline.accept(events_of(*((str(n), "0", 3, 0) for n in range(300))))
+    pipeline.accept(events_of(*((str(n), "0", 3, 0) for n in range(events))))
     with pytest.raises(StateError, match=f"{layer.name} is damaged"):
-        pipeline.fold()
+        getattr(pipeline, work)()
 
 
 @pytest.mark.parametrize("command", ["run --embedded-broker --listen 127.0.0.1:0", "status"])

@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import uuid
+from contextlib import closing
 from pathlib import Path
 
 import noida_db
@@ -51,6 +52,11 @@ class Broker:
         messages = consumer.consume(count, 30)
         consumer.close()
         return messages
+
+    def end_offset(self):
+        """Of partition 0."""
+        with closing(Consumer(self.config | {"group.id": "test"})) as consumer:
+            return consumer.get_watermark_offsets(TopicPartition(self.topic, 0), 10)[1]
 
     def committed(self):
         consumer = Consumer(self.config | {"group.id": "mf-streamer"})

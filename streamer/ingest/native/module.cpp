@@ -1,10 +1,14 @@
-// The Python face of the decoder's hot loops. _native.pyi describes it.
+// The Python face of the hot loops of decoding and of reading files. _native.pyi describes it.
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
 #include <string>
 #include <vector>
 
 #include "extent.h"
 #include "ids.h"
 #include "plain_json.h"
+#include "splitter.h"
 
 using namespace streamer;
 
@@ -49,6 +53,38 @@ nb::tuple plain_ratings(const nb::list& payloads, size_t longest_id, int64_t no_
                         bytes_of(ratings), bytes_of(times));
 }
 
+// split.py's _RECORD.
+struct RecordShape {
+  int32_t line, cells, filled, marked;
+};
+
+nb::tuple split(const nb::bytes& bytes, bool is_last, const std::string& separator, char quote,
+                const std::vector<size_t>& places) {
+  require(!separator.empty() && bytes.size() < INT32_MAX, "cannot split this");
+  const std::string_view text(bytes.c_str(), bytes.size());
+  Splitter splitter(text, is_last, separator, quote);
+  std::vector<TextColumn> columns(places.size());
+  std::vector<RecordShape> records;
+  std::vector<Cell> cells;
+  for (;;) {
+    const std::string_view start = text.substr(splitter.consumed(), 3);
+    const int32_t line = splitter.lines();
+    if (!splitter.next(cells)) break;
+    const size_t mark = start[0] == '#' || start[0] == '%' ? 1 : start.substr(0, 2) == "//" ? 2 : 0;
+    int32_t filled = cells.size();
+    while (filled && cells[filled - 1].text.empty()) --filled;
+    if (!filled || (mark && start.substr(mark, 1) == " ")) continue;
+    records.push_back({line, int32_t(cells.size()), filled, mark > 0});
+    for (size_t at = 0; at < places.size(); ++at) {
+      if (places[at] < cells.size()) splitter.append(cells[places[at]], columns[at].text);
+      columns[at].offsets.push_back(columns[at].text.size());
+    }
+  }
+  nb::list buffers;
+  for (const TextColumn& column : columns) buffers.append(column.buffers());
+  return nb::make_tuple(splitter.consumed(), splitter.lines(), bytes_of(records), buffers);
+}
+
 nb::tuple extent_of(const nb::bytes& payload, bool is_msgpack, size_t deepest) {
   const std::string_view bytes(payload.c_str(), payload.size());
   const Extent extent = is_msgpack ? msgpack_extent(bytes, deepest) : json_extent(bytes);
@@ -71,6 +107,7 @@ bool as_integers(const Array<const int32_t>& offsets, const Array<const uint8_t>
 
 NB_MODULE(_native, module) {
   module.def("plain_ratings", plain_ratings);
+  module.def("split", split);
   module.def("extent", extent_of);
   module.def("as_integers", as_integers, WithoutGil());
 }

@@ -14,6 +14,7 @@ struct PlainRating {
   std::string_view user, item;
   std::optional<double> rating;
   std::optional<int64_t> ts;
+  bool has_other_fields = false;
 };
 
 class PlainJson {
@@ -28,6 +29,7 @@ class PlainJson {
     } while (json.take(','));
     if (!json.take('}') || json.skip_space() != text + size) return {};
     if (found.user.empty() || found.item.empty() || !found.rating) return {};
+    if (found.has_other_fields && !found.ts) return {};  // One may be the time, by another name.
     return found;
   }
 
@@ -41,7 +43,8 @@ class PlainJson {
 
   bool field(PlainRating& found) {
     std::string_view name, text;
-    if (!string(name) || !take(':') || name == "op") return false;
+    if (!string(name) || !take(':') || name == "op" || name == "__deleted") return false;
+    found.has_other_fields |= !(name == "user" || name == "item" || name == "rating" || name == "ts");
     const bool is_id = name == "user" || name == "item";
     if (*skip_space() == '"') {
       if (!string(text) || name == "rating" || name == "ts") return false;

@@ -4,6 +4,8 @@ A column whose values are all of the usual type is converted in one native call.
 one is looked at value by value.
 """
 
+import re
+from decimal import Decimal
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,17 +15,14 @@ from msgspec import UNSET
 from streamer.errors import quoted
 from streamer.events import Events, Ids, id_text
 from streamer.ingest import values
+from streamer.ingest.messages.faults import Fault
 from streamer.ingest.values import MAX_ID_BYTES, NO_TIME
 from streamer.ratings import Array
 
 Column: TypeAlias = list[Any] | Array
 """Values as they were decoded, with UNSET for an absent one, or a packed column."""
 
-
-class Fault(NamedTuple):
-    reason: str
-    """One of events.REASONS."""
-    cause: str
+_NUMBER = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
 
 
 class Rows(NamedTuple):
@@ -42,9 +41,12 @@ def typed(rows: Rows, declared: tuple[float, float] | None) -> tuple[Events, dic
     user = _ids("user", rows.user, deletes, faults)
     item = _ids("item", rows.item, deletes, faults)
     rating = _ratings(rows.rating, deletes, faults)
-    for row in np.flatnonzero(values.out_of_range(rating, declared)).tolist():
+    wild = np.flatnonzero(values.out_of_range(rating, declared))
+    kinds, which = np.unique(rating[wild], return_inverse=True)
+    causes = [Fault("bad_rating", values.range_fault(it, declared)) for it in kinds.tolist()]
+    for row, kind in zip(wild.tolist(), which.tolist(), strict=True):
         if row not in deletes:
-            faults.setdefault(row, Fault("bad_rating", values.range_fault(rating[row], declared)))
+            faults.setdefault(row, causes[kind])
     return Events(user, item, rating, _times(rows.ts, faults)), faults
 
 
@@ -85,6 +87,14 @@ def _id_fault(name: str, value: object, text: str | None) -> str:
     return f"{name} {quoted(value)} is neither text nor an exact whole number"
 
 
+def _number(value: Any) -> float | None:
+    if isinstance(value, str):
+        return float(value) if _NUMBER.fullmatch(value) else None
+    if type(value) is int:
+        return float(value) if abs(value) < 1e300 else np.inf
+    return float(value) if type(value) in (float, Decimal) else None
+
+
 def _ratings(column: Column, deletes: set[int], faults: dict[int, Fault]) -> Array:
     if isinstance(column, np.ndarray):
         return column
@@ -98,8 +108,8 @@ def _ratings(column: Column, deletes: set[int], faults: dict[int, Fault]) -> Arr
     for row, value in enumerate(column):
         if row in deletes:
             continue
-        if type(value) in (int, float):
-            ratings[row] = value if abs(value) < 1e300 else np.inf
+        if (number := _number(value)) is not None:
+            ratings[row] = number
         elif value is UNSET or value is None:
             cause = 'the rating is missing or null; a delete says "op": "delete"'
             faults.setdefault(row, Fault("bad_rating", cause))
@@ -122,8 +132,9 @@ def _times(column: Column, faults: dict[int, Fault]) -> Array:
 
     numbers, parsed = np.full(len(column), float(NO_TIME)), {}
     for row, value in enumerate(column):
-        if type(value) in (int, float) and abs(value) < 2**63:
-            numbers[row] = value
+        is_date = isinstance(value, str) and len(value) == len("20240131")
+        if not is_date and (number := _number(value)) is not None and abs(number) < 2**63:
+            numbers[row] = number
         elif value is not None:
             try:
                 parsed[row] = values.parse_time(value)

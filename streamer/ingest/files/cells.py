@@ -1,0 +1,197 @@
+"""Cells, which is what every format is read into, and how they become events."""
+
+import logging
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamer.errors import InputError, quoted
+from streamer.events import Events, Ids, id_text, text_arrays
+from streamer.ingest import names, values
+from streamer.ingest.files import times
+from streamer.ratings import Array
+
+log = logging.getLogger(__name__)
+
+_WRITTEN_AS_FLOAT = r"^(0|-?[1-9]\d{0,30})\.0+$|^\d\.\d+[eE]\+\d\d$"
+
+
+@dataclass(frozen=True)
+class Cells:
+    source: str
+    reading: str
+    """How the source was understood, in a phrase."""
+    unit: str
+    numbers: Array
+    """Of each row, in that unit: lines or rows."""
+    columns: dict[str, Any]
+    """By field: Arrow arrays of any type. Text may come as bytes."""
+    faults: dict[int, str] = field(default_factory=dict)
+    marked: Array | None = None
+    """The rows that are comments, unless they turn out to be ratings."""
+    header: str | None = None
+    """A row with this for its rating is a repeat of the header."""
+
+    def where(self, row: int) -> str:
+        return f"{self.source} {self.unit} {self.numbers[row]}"
+
+
+def placed(header: Sequence[str], chosen: Mapping[str, str]) -> dict[str, int]:
+    """As `names.match`, but --columns may also count from 1."""
+    counted = {it: int(at) - 1 for it, at in chosen.items() if at.isdecimal() and at not in header}
+    counted = {it: at for it, at in counted.items() if 0 <= at < len(header)}
+    others = ["" if at in counted.values() else name for at, name in enumerate(header)]
+    places = names.match(others, chosen) | counted
+    return {it: places[it] for it in names.FIELDS if it in places}
+
+
+def found_columns(where: str, header: Sequence[str], chosen: Mapping[str, str]) -> dict[str, int]:
+    places = placed(header, chosen)
+    if lacking := names.missing(places, chosen):
+        listed = ", ".join(map(quoted, header[:12])) + ", ..." * (len(header) > 12)
+        sought = " or ".join(
+            f"{it} ({quoted(chosen[it])})" if it in chosen else it for it in lacking
+        )
+        raise InputError(
+            f"{where}: there is no {sought} among the columns {listed}. "
+            f"Pass --columns {','.join(f'{it}=NAME' for it in lacking)}."
+        )
+    return places
+
+
+def described(kind: str, columns: Mapping[str, str] | Mapping[str, int]) -> str:
+    shown = (f"{it}={quoted(at) if isinstance(at, str) else at}" for it, at in columns.items())
+    return f"{kind}: {', '.join(shown)}{'' if 'ts' in columns else ', and no time'}"
+
+
+class Converter:
+    """For the cells of one path. Usual columns are converted whole, and odd ones value by value."""
+
+    def __init__(self, declared: tuple[float, float] | None) -> None:
+        self._declared, self._warned = declared, False
+
+    def events(self, cells: Cells, day_first: bool | None) -> tuple[Events, dict[int, str]]:
+        """The good rows, and the first fault of each bad one."""
+        faults, columns = dict(cells.faults), cells.columns
+        user, item = (self._ids(name, cells, faults) for name in ("user", "item"))
+        rating = self._ratings(columns["rating"], faults)
+        ts = np.full(len(rating), values.NO_TIME)
+        if "ts" in columns:
+            ts = _converted(columns["ts"], *times.converters(columns["ts"], day_first), faults)
+        if faults:
+            good = np.delete(np.arange(len(rating)), list(faults))
+            user, item, rating, ts = user.take(good), item.take(good), rating[good], ts[good]
+            faults = {row: cause for row, cause in faults.items() if not _is_aside(cells, row)}
+        return Events(values.compacted(user), values.compacted(item), rating, ts), faults
+
+    def _ids(self, name: str, cells: Cells, faults: dict[int, str]) -> Ids:
+        ids = values.plain_column(cells.columns[name])
+        if pa.types.is_signed_integer(ids.type) and not ids.null_count:
+            return ids.cast(pa.int64())
+        if pa.types.is_floating(ids.type):
+            numbers = ids.to_numpy(zero_copy_only=False)
+            ids = pa.array(map(id_text, numbers), pa.string())
+            for row in np.flatnonzero(np.asarray(ids.is_null()) & ~np.isnan(numbers)).tolist():
+                faults.setdefault(row, f"{name} {numbers[row]} is not an exact whole number")
+        compact = values.compacted(ids.view(pa.string())) if ids.type == pa.binary() else ids
+        if compact.type == pa.int64() and not compact.null_count:
+            return compact
+        ids = self._text(ids, cells).fill_null("")
+        sizes = np.diff(text_arrays(ids)[0])
+        for row in np.flatnonzero((sizes == 0) | (sizes > values.MAX_ID_BYTES)).tolist():
+            size = f"longer than {values.MAX_ID_BYTES} bytes" if sizes[row] else "empty"
+            faults.setdefault(row, f"the {name} is {size}")
+        return _without_points(name, ids, faults)
+
+    def _text(self, ids: Any, cells: Cells) -> Ids:
+        if ids.type != pa.binary():
+            return ids.cast(pa.string())
+        try:
+            return ids.cast(pa.string())
+        except pa.ArrowInvalid:
+            pass
+        texts = []
+        for row, cell in enumerate(ids.to_pylist()):
+            texts.append(text := values.decoded(cell or b""))
+            if not self._warned and text.encode() != (cell or b""):
+                self._warned = True
+                log.warning(
+                    "%s: an id is not UTF-8. Such ids are read as Windows-1252, this one as %s. "
+                    "If that is wrong, pass --encoding.",
+                    cells.where(row),
+                    quoted(text),
+                )
+        return pa.array(texts, pa.string())
+
+    def _ratings(self, column: Any, faults: dict[int, str]) -> Array:
+        ratings = values.as_float32(_converted(column, _whole_ratings, _one_rating, faults))
+        for row in np.flatnonzero(values.out_of_range(ratings, self._declared)).tolist():
+            faults.setdefault(row, values.range_fault(ratings[row], self._declared))
+        return ratings
+
+
+def _is_aside(cells: Cells, row: int) -> bool:
+    if cells.marked is not None and cells.marked[row]:
+        return True
+    return (
+        cells.header is not None and cells.columns["rating"][row].as_py() == cells.header.encode()
+    )
+
+
+def _without_points(name: str, ids: Ids, faults: dict[int, str]) -> Ids:
+    """196.0 and 1.96e+02 are how pandas and NumPy write the id 196."""
+    if not (text_arrays(ids)[1] == ord(".")).any():
+        return ids
+    floats, exact = pc.match_substring_regex(ids, _WRITTEN_AS_FLOAT), []
+    for row, text in zip(
+        np.flatnonzero(floats).tolist(), ids.filter(floats).to_pylist(), strict=True
+    ):
+        number = Decimal(text)
+        is_rounded = int(number.as_tuple().exponent) > 0 or ("+" in text and number >= 2**53)
+        if is_rounded or number != int(number):
+            faults.setdefault(row, f"{name} {quoted(text)} is a rounded number; export ids as text")
+        exact.append(str(int(number)))
+    return pc.replace_with_mask(ids, floats, pa.array(exact, pa.string()))
+
+
+def _whole_ratings(column: Any) -> Array:
+    if column.null_count or pa.types.is_boolean(column.type):
+        raise ValueError
+    return np.asarray(column.cast(pa.float64(), safe=False))
+
+
+def _one_rating(text: str) -> float:
+    if not text:
+        raise ValueError("the rating is missing")
+    if (number := values.parse_number(re.sub(r"(?i)\s*(out of \d+\s*)?stars?$", "", text))) is None:
+        raise ValueError(f"rating {quoted(text)} is not a number")
+    return number
+
+
+def _converted(
+    column: Any, whole: Callable[[Any], Array], one: Callable[[str], float], faults: dict[int, str]
+) -> Array:
+    """By `whole` if it takes the column, and otherwise by `one` for each different value."""
+    column = values.plain_column(column)
+    try:
+        return whole(column)
+    except (ValueError, pa.ArrowException):
+        pass
+    texts = column if column.type == pa.binary() else column.cast(pa.string()).view(pa.binary())
+    encoded, numbers, causes = texts.fill_null(b"").dictionary_encode(), [], {}
+    for index, cell in enumerate(encoded.dictionary.to_pylist()):
+        try:
+            numbers.append(one(values.decoded(cell).strip()))
+        except ValueError as error:
+            numbers.append(0)
+            causes[index] = str(error)
+    indices = encoded.indices.to_numpy()
+    for row in np.flatnonzero(np.isin(indices, list(causes))).tolist():
+        faults.setdefault(row, causes[indices[row]])
+    return np.asarray(np.array(numbers)[indices])

@@ -1,0 +1,109 @@
+"""Picks each source's format, and keeps count of what was read and what was not."""
+
+import logging
+import lzma
+import tarfile
+import time
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from streamer.errors import InputError, printable
+from streamer.events import Events
+from streamer.ingest import values
+from streamer.ingest.files import binary, delimited, records
+from streamer.ingest.files.cells import Cells, Converter
+from streamer.ingest.files.sources import Source, sources, stored_bytes
+from streamer.ingest.files.text import Text
+from streamer.ingest.files.times import dated
+from streamer.ingest.files.triples import is_triples
+from streamer.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_LISTED_ROWS = 100
+_UNREADABLE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
+
+
+class Reader:
+    """A bad row is logged, counted and skipped, unless the settings are strict."""
+
+    def __init__(self, paths: Sequence[Path], settings: Settings) -> None:
+        self.size = sum(map(stored_bytes, paths))
+        """In bytes, as stored."""
+        self.ratings = self.bad_rows = 0
+        self._paths, self._settings = paths, settings
+
+    def read(self, advance: Callable[[int], object] = lambda _: None) -> Iterator[Events]:
+        """The ratings in order, with NO_TIME where there is no time.
+
+        `advance` is told how many more of the stored bytes have been read.
+        """
+        for path in self._paths:
+            converter, before = Converter(self._settings.rating_range), self.ratings
+            for cells, day_first in dated(self._cells(path, advance), self._settings.date_order):
+                with _reading(cells.source):
+                    events, faults = converter.events(cells, day_first)
+                self._report(cells, faults, hopeless=not len(events) and self.ratings == before)
+                self.ratings += len(events)
+                if len(events):
+                    yield events
+            if self.ratings == before:
+                raise InputError(f"There are no ratings in {path}.")
+        if self.bad_rows:
+            rows = f"{self.bad_rows:,} bad row{'s' * (self.bad_rows > 1)}"
+            log.warning("Skipped %s, and read %s ratings.", rows, f"{self.ratings:,}")
+
+    def read_all(self) -> Events:
+        return Events.join(list(self.read()))
+
+    def _cells(self, path: Path, advance: Callable[[int], object]) -> Iterator[Cells]:
+        told = ""
+        with _reading(printable(str(path))):
+            for source in sources(path, advance):
+                with _reading(source.name):
+                    for cells in self._parse(source):
+                        if cells.reading != told:  # The parts of a folder are usually all alike.
+                            log.info("Reading %s as %s.", source.name, told := cells.reading)
+                        yield cells
+
+    def _parse(self, source: Source) -> Iterator[Cells]:
+        if binary.is_parquet(source.head):
+            return binary.parquet_cells(source, self._settings.columns)
+        if is_triples(source.head):
+            return binary.triple_cells(source, self._settings.columns)
+        text = Text(source, self._settings.encoding)
+        if records.is_json(text.head):
+            return records.json_cells(text, self._settings.columns)
+        return delimited.delimited_cells(text, self._settings)
+
+    def _report(self, cells: Cells, faults: dict[int, str], hopeless: bool) -> None:
+        for row in sorted(faults)[: max(_LISTED_ROWS - self.bad_rows, 0)]:
+            fault = f"{cells.where(row)}: {faults[row]}."
+            if hopeless:
+                raise InputError(f"{fault} If the columns are in another order, pass --columns.")
+            if self._settings.strict:
+                raise InputError(f"{fault} Mend or remove it, or drop --strict.")
+            log.warning("%s Skipped.", fault)
+        self.bad_rows += len(faults)
+
+
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (*_UNREADABLE, UnicodeError, pa.ArrowException) as error:
+        cause = getattr(error, "strerror", None) or printable(str(error)[:200])
+        raise InputError(f"Cannot read {name}: {cause.rstrip('.')}.") from None
+
+
+def stamped(events: Events) -> Events:
+    """For ratings that never pass through Kafka, the time of arrival is now."""
+    now = time.time_ns() // 1_000_000
+    return replace(events, ts=np.where(values.needs_stamp(events.ts, now), now, events.ts))

@@ -1,0 +1,55 @@
+"""Delimited text as records. native/splitter.h has the rules of quoting."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from streamer.errors import InputError
+from streamer.ingest import _native
+from streamer.ratings import Array
+
+_LONGEST_RECORD = 16 << 20
+_RECORD = np.dtype([("line", "<i4"), ("cells", "<i4"), ("filled", "<i4"), ("marked", "<i4")])
+
+
+class Dialect(NamedTuple):
+    separator: str
+    """A space stands for any run of blanks."""
+    quote: str = '"'
+
+
+class Records(NamedTuple):
+    """Those that are neither empty nor plainly a comment."""
+
+    lines: Array
+    cells: Array
+    """How many each has."""
+    filled: Array
+    """The same, less the empty ones at its end."""
+    marked: Array
+    """Whether it starts as a comment does. Ids can too."""
+    columns: list[Any]
+    """Arrow arrays of bytes. A cell that is not there is empty."""
+
+
+def split(
+    name: str, blocks: Iterable[bytes], dialect: Dialect, places: Sequence[int]
+) -> Iterator[Records]:
+    """The cells at these places. An empty block is the end of the text."""
+    rest, line = b"", 1
+    for block in blocks:
+        text = rest + block
+        consumed, lines, about, buffers = _native.split(text, not block, *dialect, list(places))
+        records, rest = np.frombuffer(about, _RECORD), text[consumed:]
+        if len(records):
+            columns = [
+                pa.Array.from_buffers(pa.binary(), len(records), [None, *map(pa.py_buffer, it)])
+                for it in buffers
+            ]
+            numbers, marked = records["line"] + np.int64(line), records["marked"] > 0
+            yield Records(numbers, records["cells"], records["filled"], marked, columns)
+        line += lines
+        if len(rest) > _LONGEST_RECORD:
+            raise InputError(f"{name} line {line} is over 16 MiB long. Is this a file of ratings?")

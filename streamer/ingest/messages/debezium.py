@@ -1,0 +1,53 @@
+"""Kafka Connect's wrapper, and Debezium's envelopes of changed rows."""
+
+import base64
+from contextlib import suppress
+from decimal import Decimal
+from typing import Any
+
+_DECIMAL = "org.apache.kafka.connect.data.Decimal"
+
+
+def unwrapped(record: dict[str, Any]) -> dict[str, Any]:
+    """What Connect's JSON converter was given, if it wrote this record with its schema."""
+    if record.keys() == {"schema", "payload"} and isinstance(record["payload"], dict):
+        return dict(_with_decimals(record["payload"], record["schema"]))
+    return record
+
+
+def is_envelope(record: dict[str, Any]) -> bool:
+    has_rows = "after" in record or "before" in record
+    return has_rows and record.get("op") in ("c", "r", "u", "d", "t")
+
+
+def row_of(envelope: dict[str, Any], name: str) -> dict[str, Any]:
+    """The row "before" or "after" the change. Empty if there is none."""
+    row = envelope.get(name)
+    return (
+        {it: _variable_decimal(cell) for it, cell in row.items()} if isinstance(row, dict) else {}
+    )
+
+
+def _with_decimals(value: Any, schema: Any) -> Any:
+    """A DECIMAL column comes as base64, and only the schema says where its point is."""
+    with suppress(AttributeError, TypeError, KeyError, ValueError, ArithmeticError):
+        if isinstance(value, dict):
+            schemas = {field["field"]: field for field in schema["fields"]}
+            return {name: _with_decimals(it, schemas.get(name)) for name, it in value.items()}
+        if isinstance(value, str) and schema.get("name") == _DECIMAL:
+            return _decimal(value, schema["parameters"]["scale"])
+    return value
+
+
+def _variable_decimal(cell: Any) -> Any:
+    if isinstance(cell, dict) and cell.keys() == {"scale", "value"}:
+        with suppress(TypeError, ValueError, ArithmeticError):
+            return _decimal(cell["value"], cell["scale"])
+    return cell
+
+
+def _decimal(digits: str | bytes, scale: int | str) -> Decimal:
+    data = base64.b64decode(digits, validate=True) if isinstance(digits, str) else digits
+    if len(data) > 64:
+        raise ValueError
+    return Decimal(f"{int.from_bytes(data, signed=True)}e{-int(scale)}")

@@ -1,0 +1,149 @@
+"""Finds the user, item, rating and time among the names that data sets and shops give them."""
+
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+REQUIRED = ("user", "item", "rating")
+FIELDS = (*REQUIRED, "ts")
+
+_PEOPLE = "user customer cust reviewer member client account visitor buyer shopper rater person"
+_THINGS = (
+    "item movie product book business film anime game app song track artist album recipe joke "
+    "article video show beer wine hotel restaurant place gmap course listing content"
+)
+
+
+def _ids_of(nouns: str) -> list[str]:
+    return [noun + end for end in ("id", "key", "idx", "uuid", "no") for noun in nouns.split()]
+
+
+# Best first, and spelt as `_plain` leaves them.
+_NAMES = {
+    "user": [
+        "user",
+        *_ids_of(_PEOPLE),
+        *["uid", "iduser", "authorid", "profileid"],
+        *_PEOPLE.split(),
+        *[
+            "username",
+            "profilename",
+            "reviewprofilename",
+            "customeremail",
+            "revieweremail",
+            "email",
+        ],
+    ],
+    "item": [
+        "item",
+        *_ids_of(_THINGS),
+        *[
+            "iid",
+            "iditem",
+            "asin",
+            "parentasin",
+            "isbn",
+            "isbn13",
+            "sku",
+            "productsku",
+            "producthandle",
+            "beerbeerid",
+        ],
+        *_THINGS.split(),
+    ],
+    "rating": [
+        "rating",
+        "ratings",
+        "starrating",
+        "userrating",
+        "bookrating",
+        "reviewrating",
+        "productrating",
+        "ratingvalue",
+        "overallrating",
+        "overall",
+        "stars",
+        "star",
+        "reviewscore",
+        "reviewoverall",
+        "myscore",
+        "score",
+        "rate",
+        "grade",
+        "vote",
+    ],
+    "ts": [
+        "ts",
+        "timestamp",
+        "timestampms",
+        "tsms",
+        "unixreviewtime",
+        "unixtimestamp",
+        "unixtime",
+        "tstamp",
+        "ratedat",
+        "ratingtimestamp",
+        "eventtime",
+        "eventtimestamp",
+        "updatedat",
+        "dateupdated",
+        "datetime",
+        "ratingdate",
+        "daterated",
+        "reviewdate",
+        "reviewtime",
+        "submissiontime",
+        "createdat",
+        "created",
+        "dateadded",
+        "date",
+        "time",
+    ],
+}
+_RANKS = {field: {name: rank for rank, name in enumerate(_NAMES[field])} for field in FIELDS}
+
+
+def match(names: Sequence[str], chosen: Mapping[str, str]) -> dict[str, int]:
+    """The place of each field that is among these names. `chosen` is what --columns says.
+
+    A name may be a dotted path. As a whole, as in `user.id`, it beats its last part alone.
+    """
+    whole, last = list(map(_plain, names)), [_plain(name.rpartition(".")[2]) for name in names]
+    places = {}
+    for field, wanted in chosen.items():
+        if wanted in names:
+            places[field] = names.index(wanted)
+        elif _plain(wanted) and _plain(wanted) in whole:
+            places[field] = whole.index(_plain(wanted))
+    for field in (field for field in FIELDS if field not in chosen):
+        ranked = [
+            (nested, _RANKS[field][name], place)
+            for nested, spelt in enumerate((whole, last))
+            for place, name in enumerate(spelt)
+            if name in _RANKS[field] and place not in places.values()
+        ]
+        if ranked:
+            places[field] = min(ranked)[2]
+    return {field: places[field] for field in FIELDS if field in places}
+
+
+def missing(places: Mapping[str, int], chosen: Mapping[str, str]) -> list[str]:
+    """The fields that are needed, or were asked for, and were not found."""
+    wanted = (*REQUIRED, "ts") if chosen.get("ts") else REQUIRED
+    return [field for field in wanted if field not in places]
+
+
+def leaves(record: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """A nested record's values, by dotted path."""
+    for name, value in record.items():
+        if isinstance(value, dict) and value:
+            yield from leaves(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", value
+
+
+def _plain(name: str) -> str:
+    """Without case, punctuation, a note in brackets, or a type such as RecBole's `:token`."""
+    name = unicodedata.normalize("NFKC", name[:200]).casefold()
+    return re.sub(r":\w+$|[(\[].*|[\W_]", "", name.strip())

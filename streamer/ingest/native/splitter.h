@@ -1,0 +1,124 @@
+// Splits delimited text into records and cells. Arrow's reader does not fit here: files have
+// separators such as "::" or runs of spaces, comments, and ragged rows to be reported by line.
+#pragma once
+
+#include <algorithm>
+#include <string>
+#include <string_view>
+#include <vector>
+
+namespace streamer {
+
+struct Cell {
+  std::string_view text;
+  char escape = 0;  // What stands before each quote in the text, if there are any.
+};
+
+class Splitter {
+ public:
+  // A space as the separator stands for any run of blanks. Unless `is_last`, more text follows.
+  Splitter(std::string_view text, bool is_last, std::string_view separator, char quote)
+      : text_(text), is_last_(is_last), separator_(separator), quote_(quote) {
+    for (const char c : {'\n', '\r', separator[0]}) stops_[uint8_t(c)] = true;
+    stops_['\t'] |= spaced();
+  }
+
+  size_t consumed() const { return at_; }
+  int64_t lines() const { return lines_; }
+
+  // Reads a record. False, with nothing consumed, if the text holds no whole one.
+  bool next(std::vector<Cell>& cells) {
+    cells.clear();
+    if (at_ == text_.size()) return false;
+    size_t at = at_ + 3 * starts(at_, "\xEF\xBB\xBF");  // Joined files keep their byte-order marks.
+    int64_t breaks = 1;
+    for (;; at += spaced() ? 0 : separator_.size()) {
+      at = past_blanks(at);
+      Cell& cell = cells.emplace_back();
+      if (!quoted(at, cell, breaks)) bare(at, cell);
+      if (spaced()) at = past_blanks(at);
+      if (ends_line(at)) break;
+    }
+    if (!is_last_ && (ran_out_ || at + 1 >= text_.size())) return false;
+    at_ = std::min(at + 1 + starts(at, "\r\n"), text_.size());
+    lines_ += breaks;
+    return true;
+  }
+
+  void append(const Cell& cell, std::string& to) const {
+    if (!cell.escape) return void(to.append(cell.text));
+    for (size_t at = 0; at < cell.text.size(); ++at) {
+      at += cell.text[at] == cell.escape && at + 1 < cell.text.size() && cell.text[at + 1] == quote_;
+      to += cell.text[at];
+    }
+  }
+
+ private:
+  static constexpr size_t kLongestQuote = 1 << 20;
+
+  bool spaced() const { return separator_[0] == ' '; }
+  bool starts(size_t at, std::string_view mark) const {
+    return at < text_.size() && text_[at] == mark[0] &&
+           (mark.size() == 1 || text_.compare(at, mark.size(), mark) == 0);
+  }
+  bool is_blank(char c) const { return c == ' ' || (c == '\t' && separator_[0] != '\t'); }
+  bool ends_line(size_t at) const {
+    return at >= text_.size() || text_[at] == '\n' || text_[at] == '\r';
+  }
+  bool ends_cell(size_t at) const {
+    return ends_line(at) || (spaced() ? is_blank(text_[at]) : starts(at, separator_));
+  }
+  size_t past_blanks(size_t at) const {
+    while (at < text_.size() && is_blank(text_[at])) ++at;
+    return at;
+  }
+
+  void bare(size_t& at, Cell& cell) const {
+    const size_t start = at;
+    for (;; ++at) {
+      while (at < text_.size() && !stops_[uint8_t(text_[at])]) ++at;
+      if (ends_cell(at)) break;
+    }
+    size_t end = at;
+    while (end > start && is_blank(text_[end - 1])) --end;
+    cell.text = {text_.data() + start, end - start};
+  }
+
+  // Quotes that do not close properly are ordinary text, so a stray one swallows no other row.
+  bool quoted(size_t& at, Cell& cell, int64_t& breaks) {
+    const size_t open = at + starts(at, "=\"");  // As spreadsheets are told to keep zeros.
+    if (open >= text_.size() || text_[open] != quote_) return false;
+    for (const char escape : {quote_, '\\'}) {
+      const size_t close = closing(open + 1, escape);
+      if (close == text_.npos) continue;
+      const size_t after = spaced() ? close + 1 : past_blanks(close + 1);
+      if (!ends_cell(after)) continue;
+      cell.text = text_.substr(open + 1, close - open - 1);
+      cell.escape = cell.text.find(quote_) == text_.npos ? 0 : escape;
+      for (size_t in = open; in < close; ++in) breaks += ends_line(in) && !starts(in, "\r\n");
+      at = after;
+      return true;
+    }
+    return false;
+  }
+
+  size_t closing(size_t from, char escape) {
+    for (size_t at = from; at - from < kLongestQuote; ++at) {
+      if (at >= text_.size()) return ran_out_ = true, text_.npos;
+      if (text_[at] == escape && at + 1 < text_.size() && text_[at + 1] == quote_) ++at;
+      else if (text_[at] == quote_) return at;
+    }
+    return text_.npos;
+  }
+
+  const std::string_view text_;
+  const bool is_last_;
+  const std::string_view separator_;
+  const char quote_;
+  bool stops_[256] = {};
+  bool ran_out_ = false;
+  size_t at_ = 0;
+  int64_t lines_ = 0;
+};
+
+}  // namespace streamer

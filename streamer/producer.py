@@ -1,0 +1,136 @@
+"""A producer for applications. `streamer.Producer` is this."""
+
+import threading
+import time
+from collections.abc import Mapping
+from datetime import datetime
+from types import TracebackType
+from typing import Self
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+
+from streamer.errors import InputError, StreamerError, quoted
+from streamer.events import Events, Id, id_text
+from streamer.ingest import values
+from streamer.ingest.clients import Cluster
+from streamer.ingest.encode import packed_batches
+from streamer.ingest.publisher import Publisher
+
+_BATCH_ROWS = 8192
+_LINGER_SECONDS = 0.02
+
+
+class Producer:
+    """Sends events in the order of the calls, packing the ratings of each 20 ms into a batch.
+
+    Threads may share one. Use it in a `with` block, or call `close`.
+    """
+
+    def __init__(
+        self, brokers: str, topic: str = "ratings", config: Mapping[str, str] | None = None
+    ) -> None:
+        """`config` holds librdkafka settings. Raises StreamerError if Kafka does not answer."""
+        settings = {name: str(value) for name, value in (config or {}).items()}
+        self._publisher = Publisher(Cluster(brokers, settings), topic)
+        self._rows: list[tuple[str, str, float, int]] = []
+        self._lock, self._closed = threading.Lock(), threading.Event()
+        self._sender = threading.Thread(target=self._linger, name="streamer-producer", daemon=True)
+        self._sender.start()
+
+    def rate(self, user: Id, item: Id, rating: float, ts: datetime | float | None = None) -> None:
+        """Queue a rating. `ts` is a datetime or an epoch time, and by default now."""
+        row = _id("user", user), _id("item", item), _rating(rating), _time(ts)
+        with self._lock:
+            self._require_open()
+            self._rows.append(row)
+            if len(self._rows) >= _BATCH_ROWS:
+                self._send_rows()
+
+    def delete_rating(self, user: Id, item: Id, ts: datetime | float | None = None) -> None:
+        """Queue the delete of one rating. It loses to a rating with a later time."""
+        self._delete(user=_id("user", user), item=_id("item", item), ts=_time(ts))
+
+    def delete_user(self, user: Id) -> None:
+        """Queue the delete of a user and all they rated."""
+        self._delete(user=_id("user", user))
+
+    def delete_item(self, item: Id) -> None:
+        """Queue the delete of an item and all its ratings."""
+        self._delete(item=_id("item", item))
+
+    def flush(self) -> None:
+        """Wait for all that is queued. Raises DeliveryError for what failed since last time."""
+        with self._lock:
+            self._require_open()
+            self._send_rows()
+            self._publisher.flush()
+
+    def close(self) -> None:
+        """As `flush`, after which it takes no more."""
+        with self._lock:
+            if not self._closed.is_set():
+                self._closed.set()
+                self._send_rows()
+                self._publisher.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        self.close()
+
+    def _delete(self, **fields: object) -> None:
+        with self._lock:
+            self._require_open()
+            self._send_rows()
+            self._publisher.publish(msgspec.json.encode({"op": "delete"} | fields))
+
+    def _require_open(self) -> None:
+        if self._closed.is_set():
+            raise StreamerError("The producer is closed.")
+
+    def _send_rows(self) -> None:
+        if self._rows:
+            (user, item, rating, ts), self._rows = zip(*self._rows, strict=True), []
+            events = Events(pa.array(user), pa.array(item), np.float32(rating), np.array(ts))  # type: ignore[arg-type]
+            for payload in packed_batches(events):
+                self._publisher.publish(payload)
+
+    def _linger(self) -> None:
+        while not self._closed.wait(_LINGER_SECONDS):
+            with self._lock:
+                self._send_rows()
+                self._publisher.poll()
+
+
+def _id(name: str, value: Id) -> str:
+    text = id_text(value)
+    try:
+        if text and len(text.encode()) <= values.MAX_ID_BYTES:
+            return text
+    except UnicodeError:
+        pass
+    raise InputError(
+        f"{name} {quoted(value)} is neither a whole number nor text of 1 to 1,024 bytes."
+    )
+
+
+def _rating(value: float) -> float:
+    is_number = hasattr(value, "__float__") and not isinstance(value, bool | str)
+    if not is_number or not abs(value) <= 1e15:
+        raise InputError(f"rating {quoted(value)} is not a finite number.")
+    return float(value)
+
+
+def _time(ts: datetime | float | None) -> int:
+    if ts is None:
+        return time.time_ns() // 1_000_000
+    if isinstance(ts, datetime):
+        return values.parse_time(ts)
+    if not hasattr(ts, "__float__") or not abs(ts) < 2**63:
+        raise InputError(f"ts {quoted(ts)} is neither a datetime nor an epoch time.")
+    return int(values.milliseconds(np.array([float(ts)]))[0])
