@@ -84,7 +84,7 @@ def daemon_on(report):
         "",
     )
 
-    with broker_with("ratings", 4) as address:
+    with broker_with(4) as address:
         started = time.perf_counter()
         with running(state, address, "--checkpoint-interval", "3s") as daemon:
             daemon.wait_until_ready()

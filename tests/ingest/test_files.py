@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 from streamer.cli.options import resolve
 from streamer.errors import InputError
 from streamer.ingest.files import Reader, text
-from streamer.ingest.values import NO_TIME
+from streamer.ingest.values import NO_TIME, compacted
 from streamer.ratings import RATING
 from streamer.settings import Settings
 from tests.support.data import rows_of
@@ -286,3 +286,9 @@ def test_whatever_the_json_module_writes_reads_back(tmp_path_factory, rows, inde
     records = [dict(zip(("user", "item", "rating", "ts"), row, strict=True)) for row in rows]
     path.write_text(json.dumps(records, indent=indent, ensure_ascii=escaped), "utf-8")
     assert read_path(path) == rows
+
+
+@given(st.lists(st.from_regex(r"[1-9][0-9]{0,19}|[-0-9/:é]{1,18}", fullmatch=True), min_size=1))
+def test_ids_become_integers_only_if_that_changes_none(ids):
+    for group in (ids, *([it, "1" * 16] for it in ids)):
+        assert compacted(pa.array(group)).cast(pa.string()).to_pylist() == group

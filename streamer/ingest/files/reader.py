@@ -3,6 +3,7 @@
 import logging
 import lzma
 import tarfile
+import threading
 import time
 import zipfile
 import zlib
@@ -10,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from queue import Queue
 
 import numpy as np
 import pyarrow as pa
@@ -47,7 +49,8 @@ class Reader:
         """
         for path in self._paths:
             converter, before = Converter(self._settings.rating_range), self.ratings
-            for cells, day_first in dated(self._cells(path, advance), self._settings.date_order):
+            blocks = _read_ahead(self._cells(path, advance))
+            for cells, day_first in dated(blocks, self._settings.date_order):
                 with _reading(cells.source):
                     events, faults = converter.events(cells, day_first)
                 self._report(cells, faults, hopeless=not len(events) and self.ratings == before)
@@ -92,6 +95,34 @@ class Reader:
                 raise InputError(f"{fault} Mend or remove it, or drop --strict.")
             log.warning("%s Skipped.", fault)
         self.bad_rows += len(faults)
+
+
+def _read_ahead(blocks: Iterator[Cells]) -> Iterator[Cells]:
+    """Parses in another thread while earlier blocks are converted and used."""
+    parsed: Queue[Cells | BaseException | None] = Queue(2)
+    unwanted = threading.Event()
+
+    def parse() -> None:
+        try:
+            for cells in blocks:
+                parsed.put(cells)
+                if unwanted.is_set():
+                    return
+            parsed.put(None)
+        except BaseException as error:
+            parsed.put(error)
+
+    # It may be waiting on a pipe, which must not keep the process from ending.
+    threading.Thread(target=parse, name="read", daemon=True).start()
+    try:
+        while cells := parsed.get():
+            if isinstance(cells, BaseException):
+                raise cells
+            yield cells
+    finally:
+        unwanted.set()
+        while not parsed.empty():
+            parsed.get()
 
 
 @contextmanager

@@ -42,7 +42,7 @@ def split(
     for block in blocks:
         text = rest + block
         consumed, lines, about, buffers = _native.split(text, not block, *dialect, list(places))
-        records, rest = np.frombuffer(about, _RECORD), text[consumed:]
+        records, rest = about.view(_RECORD), text[consumed:]
         if len(records):
             columns = [
                 pa.Array.from_buffers(pa.binary(), len(records), [None, *map(pa.py_buffer, it)])

@@ -54,7 +54,7 @@ def dated(blocks: Iterable["Cells"], order: str | None) -> Iterator[tuple["Cells
 
 def converters(column: Any, day_first: bool | None) -> tuple[Callable[[Any], Array], Any]:
     """One for a whole usual column, and one for any single value of it."""
-    sample = values.plain_column(column[:1000]).to_pylist()
+    sample = values.plain_column(column[:100]).to_pylist()
     texts = [values.decoded(it) if isinstance(it, bytes) else str(it) for it in sample]
     numbers = [number for it in texts if (number := values.parse_number(it)) is not None]
     serial = bool(numbers) and all(_SERIALS[0] < it < _SERIALS[1] for it in numbers)

@@ -2,6 +2,7 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
+#include <memory>
 #include <string>
 #include <vector>
 
@@ -58,31 +59,66 @@ struct RecordShape {
   int32_t line, cells, filled, marked;
 };
 
+// Room for the most that there can be, which costs nothing until it is written to. Growing a
+// vector would cost as much as the splitting itself.
+template <class T>
+struct Filling {
+  explicit Filling(size_t room) : start(new T[room]), end(start.get()) {}
+
+  auto as_bytes() && {
+    const size_t size = (end - start.get()) * sizeof(T);
+    T* data = start.release();
+    nb::capsule owner(data, [](void* it) noexcept { delete[] static_cast<T*>(it); });
+    return nb::ndarray<nb::numpy, uint8_t>(data, {size}, owner);
+  }
+
+  std::unique_ptr<T[]> start;
+  T* end;
+};
+
+struct CellColumn {
+  size_t place;
+  Filling<int32_t> offsets;
+  Filling<char> text;
+
+  void close_cell() { *offsets.end++ = text.end - text.start.get(); }
+};
+
 nb::tuple split(const nb::bytes& bytes, bool is_last, const std::string& separator, char quote,
                 const std::vector<size_t>& places) {
   require(!separator.empty() && bytes.size() < INT32_MAX, "cannot split this");
   const std::string_view text(bytes.c_str(), bytes.size());
+  const size_t most = text.size() / 2 + 1;  // A record that is kept has a cell and a line end.
   Splitter splitter(text, is_last, separator, quote);
-  std::vector<TextColumn> columns(places.size());
-  std::vector<RecordShape> records;
-  std::vector<Cell> cells;
-  for (;;) {
-    const std::string_view start = text.substr(splitter.consumed(), 3);
-    const int32_t line = splitter.lines();
-    if (!splitter.next(cells)) break;
-    const size_t mark = start[0] == '#' || start[0] == '%' ? 1 : start.substr(0, 2) == "//" ? 2 : 0;
-    int32_t filled = cells.size();
-    while (filled && cells[filled - 1].text.empty()) --filled;
-    if (!filled || (mark && start.substr(mark, 1) == " ")) continue;
-    records.push_back({line, int32_t(cells.size()), filled, mark > 0});
-    for (size_t at = 0; at < places.size(); ++at) {
-      if (places[at] < cells.size()) splitter.append(cells[places[at]], columns[at].text);
-      columns[at].offsets.push_back(columns[at].text.size());
+  Filling<RecordShape> records(most);
+  std::vector<CellColumn> columns;
+  for (const size_t place : places) {
+    columns.push_back({place, Filling<int32_t>(most + 1), Filling<char>(text.size() + kSlack)});
+    columns.back().close_cell();
+  }
+  {
+    nb::gil_scoped_release unlocked;
+    for (std::vector<Cell> cells;;) {
+      const char* start = text.data() + splitter.consumed();  // Python ends its bytes with a NUL.
+      const int32_t line = splitter.lines();
+      if (!splitter.next(cells)) break;
+      const int mark = *start == '#' || *start == '%' ? 1 : 2 * (*start == '/' && start[1] == '/');
+      const size_t count = cells.size();
+      int32_t filled = count;
+      while (filled && cells[filled - 1].text.empty()) --filled;
+      if (!filled || (mark && start[mark] == ' ')) continue;
+      *records.end++ = {line, int32_t(count), filled, mark > 0};
+      for (CellColumn& it : columns) {
+        if (it.place < count) it.text.end = splitter.copy(cells[it.place], it.text.end);
+        it.close_cell();
+      }
     }
   }
   nb::list buffers;
-  for (const TextColumn& column : columns) buffers.append(column.buffers());
-  return nb::make_tuple(splitter.consumed(), splitter.lines(), bytes_of(records), buffers);
+  for (CellColumn& it : columns)
+    buffers.append(nb::make_tuple(std::move(it.offsets).as_bytes(), std::move(it.text).as_bytes()));
+  const auto shapes = std::move(records).as_bytes();
+  return nb::make_tuple(splitter.consumed(), splitter.lines(), shapes, buffers);
 }
 
 nb::tuple extent_of(const nb::bytes& payload, bool is_msgpack, size_t deepest) {
@@ -91,14 +127,27 @@ nb::tuple extent_of(const nb::bytes& payload, bool is_msgpack, size_t deepest) {
   return nb::make_tuple(extent.depth, extent.values);
 }
 
+// Up to sixteen digits with no leading zero, or else -1. It may read sixteen bytes.
+int64_t usual_integer(std::string_view text) {
+  if (text.empty() || text.size() > 16 || text[0] == '0') return -1;
+  if (text.size() <= 8) return digits(word_at(text.data()), text.size());
+  const int64_t high = digits(word_at(text.data()), text.size() - 8);
+  const int64_t low = digits(word_at(text.data() + text.size() - 8), 8);
+  return (high | low) < 0 ? -1 : high * 100'000'000 + low;
+}
+
 bool as_integers(const Array<const int32_t>& offsets, const Array<const uint8_t>& text,
                  const Array<int64_t>& to) {
   const Texts ids(offsets, text);
+  const char* end = reinterpret_cast<const char*>(text.data()) + text.size();
   require(ids.size() == span(to).size, "sizes differ");
   for (int64_t at = 0; at < ids.size(); ++at) {
-    const auto number = spelt_integer(ids[at]);
-    if (!number) return false;
-    to.data()[at] = *number;
+    const std::string_view id = ids[at];
+    int64_t& number = to.data()[at] = end - id.data() >= 16 ? usual_integer(id) : -1;
+    if (number >= 0) continue;
+    const auto spelt = spelt_integer(id);
+    if (!spelt) return false;
+    number = *spelt;
   }
   return true;
 }

@@ -3,9 +3,11 @@
 #pragma once
 
 #include <algorithm>
-#include <string>
+#include <cstring>
 #include <string_view>
 #include <vector>
+
+#include "words.h"
 
 namespace streamer {
 
@@ -14,6 +16,8 @@ struct Cell {
   char escape = 0;  // What stands before each quote in the text, if there are any.
 };
 
+constexpr size_t kSlack = 16;  // `Splitter::copy` may write this much, however short the cell.
+
 class Splitter {
  public:
   // A space as the separator stands for any run of blanks. Unless `is_last`, more text follows.
@@ -21,6 +25,7 @@ class Splitter {
       : text_(text), is_last_(is_last), separator_(separator), quote_(quote) {
     for (const char c : {'\n', '\r', separator[0]}) stops_[uint8_t(c)] = true;
     stops_['\t'] |= spaced();
+    for (const char c : {' ', '\t', '=', quote}) odd_[uint8_t(c)] = true;
   }
 
   size_t consumed() const { return at_; }
@@ -32,6 +37,7 @@ class Splitter {
     if (at_ == text_.size()) return false;
     size_t at = at_ + 3 * starts(at_, "\xEF\xBB\xBF");  // Joined files keep their byte-order marks.
     int64_t breaks = 1;
+    if (separator_.size() == 1 && !spaced() && plain(at, cells)) return at_ = at, ++lines_;
     for (;; at += spaced() ? 0 : separator_.size()) {
       at = past_blanks(at);
       Cell& cell = cells.emplace_back();
@@ -45,12 +51,14 @@ class Splitter {
     return true;
   }
 
-  void append(const Cell& cell, std::string& to) const {
-    if (!cell.escape) return void(to.append(cell.text));
-    for (size_t at = 0; at < cell.text.size(); ++at) {
-      at += cell.text[at] == cell.escape && at + 1 < cell.text.size() && cell.text[at + 1] == quote_;
-      to += cell.text[at];
-    }
+  // Writes a cell's text without its escapes, and returns where that ends.
+  char* copy(const Cell& cell, char* to) const {
+    const char *from = cell.text.data(), *end = from + cell.text.size();
+    if (!cell.escape && cell.text.size() <= kSlack && from + kSlack <= text_.data() + text_.size())
+      return static_cast<char*>(std::memcpy(to, from, kSlack)) + cell.text.size();
+    for (; from < end; *to++ = *from++)
+      from += cell.escape && *from == cell.escape && from + 1 < end && from[1] == quote_;
+    return to;
   }
 
  private:
@@ -71,6 +79,25 @@ class Splitter {
   size_t past_blanks(size_t at) const {
     while (at < text_.size() && is_blank(text_[at])) ++at;
     return at;
+  }
+
+  // Takes usual cells, with no quote or blank around them, in fewer steps. True if that was all of
+  // the record.
+  bool plain(size_t& at, std::vector<Cell>& cells) const {
+    const char separator = separator_[0], *last = text_.data() + text_.size();
+    for (const char *start = text_.data() + at, *end = start;; start = ++end) {
+      at = start - text_.data();
+      for (uint64_t stops = 0; !stops; end += stops ? __builtin_ctzll(stops) / 8 : 8) {
+        if (last - end <= 8) return false;
+        const uint64_t word = word_at(end);
+        stops = matches(word, separator) | matches(word, '\n') | matches(word, '\r');
+      }
+      if (end == start || odd_[uint8_t(*start)] || odd_[uint8_t(end[-1])]) return false;
+      cells.emplace_back().text = {start, size_t(end - start)};
+      if (*end == separator) continue;
+      at = end - text_.data() + 1 + (*end == '\r' && end[1] == '\n');
+      return true;
+    }
   }
 
   void bare(size_t& at, Cell& cell) const {
@@ -115,7 +142,7 @@ class Splitter {
   const bool is_last_;
   const std::string_view separator_;
   const char quote_;
-  bool stops_[256] = {};
+  bool stops_[256] = {}, odd_[256] = {};
   bool ran_out_ = false;
   size_t at_ = 0;
   int64_t lines_ = 0;
