@@ -1,4 +1,4 @@
-// Work on whole rows: moving them, planning an epoch, and merging a segment that comes back.
+// Work on whole rows: moving and scoring them, planning an epoch, and merging a returned segment.
 // Any of the memory here may be pinned host memory, which kernels reach directly.
 #include "warp.cuh"
 
@@ -17,6 +17,18 @@ extern "C" __global__ void gather(Rows table, const int* rows, long long count, 
 
 extern "C" __global__ void scatter(Rows table, const int* rows, long long count, Rows packed) {
   if (warp() < count) copy_row(packed[warp()], table[rows[warp()]]);
+}
+
+// Each of the `workers` warps takes every so many of the items.
+extern "C" __global__ void score(Rows table, const Row* asker, int by_angle, const int* items,
+                                 float* scores, long long count, long long workers) {
+  const Factors p(asker);
+  for (long long at = warp(); at < count; at += workers) {
+    const Row* item = table[__ldg(&items[at])];
+    const Factors q(item);
+    const float sum = by_angle ? along(dot(p, q), dot(q, q)) : __ldcg(&item->bias) + dot(p, q);
+    if (lane() == 0) scores[at] = sum;
+  }
 }
 
 // One thread for each row.

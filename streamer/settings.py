@@ -131,6 +131,12 @@ def _topic(text: str) -> str:
     return text
 
 
+def _token(text: str) -> str:
+    if not re.fullmatch(r"[!-~]{1,1024}", text):
+        raise ValueError("up to 1,024 ASCII letters, digits and marks, with no spaces")
+    return text
+
+
 def _columns(text: str) -> dict[str, str]:
     """By field, a name or a place counted from 1. An empty one says that there is no time."""
     entries = [[part.strip() for part in entry.split("=", 1)] for entry in text.split(",")]
@@ -158,7 +164,7 @@ def _setting(default: T, parse: Callable[[str], Any], metavar: str, summary: str
     metadata = {"parse": parse, "metavar": metavar, "help": summary}
     if isinstance(default, dict):
         return field(default_factory=default.copy, metadata=metadata)  # type: ignore[return-value]
-    return field(default=default, metadata=metadata)
+    return field(default=default, metadata=metadata, repr=metavar != "SECRET")
 
 
 @dataclass(frozen=True)
@@ -176,6 +182,13 @@ class Settings:
     listen: Address = _setting(
         Address("127.0.0.1", 9477), _address, "HOST:PORT", "Where to serve HTTP. Port 0 picks one."
     )
+    token: str | None = _setting(
+        None,
+        _token,
+        "SECRET",
+        "The bearer token for /v1 routes. Prefer STREAMER_TOKEN to the flag.",
+    )
+    log_format: str = _setting("text", _choice("text", "json"), "text|json", "How to write logs.")
     kafka: dict[str, str] = field(default_factory=dict, repr=False)
 
     schema_registry: str | None = _setting(

@@ -1,13 +1,27 @@
 """The `streamer` command: its sub-commands, and how failures become exit codes."""
 
+import logging
 import signal
 import sys
 from typing import Annotated
 
 import typer
 
-from streamer.cli import bench, demo, evaluate, export, feed, run, snapshot, status, train, verify
-from streamer.cli.terminal import set_up_logging
+from streamer.cli import (
+    bench,
+    demo,
+    evaluate,
+    export,
+    feed,
+    query,
+    run,
+    serve,
+    snapshot,
+    status,
+    train,
+    verify,
+)
+from streamer.cli.terminal import report_failure, set_up_logging
 from streamer.errors import InputError, StreamerError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -18,6 +32,10 @@ for command in (
     train.train,
     evaluate.evaluate,
     snapshot.snapshot,
+    serve.serve,
+    query.predict,
+    query.recommend,
+    query.similar,
     export.export,
     status.status,
     verify.verify,
@@ -42,7 +60,7 @@ def _main(
     ] = False,
 ) -> None:
     """Learn a recommender from a Kafka stream of ratings."""
-    if context.invoked_subcommand not in ("run", "demo"):  # Those take signals in hand themselves.
+    if context.invoked_subcommand not in ("run", "demo", "serve"):  # They handle their own.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM, signal.SIGINT})
 
@@ -52,5 +70,8 @@ def run_app() -> None:
     try:
         app(prog_name="streamer")
     except (StreamerError, OSError, MemoryError) as error:
-        print(f"streamer: {str(error) or 'Out of memory.'}", file=sys.stderr)
+        report_failure(str(error) or "Out of memory.")
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except Exception:
+        logging.getLogger("streamer").critical("This is a fault in MF Streamer.", exc_info=True)
+        sys.exit(1)

@@ -13,6 +13,7 @@ from typing import Annotated, Any
 
 import typer
 
+from streamer.cli.terminal import set_log_format
 from streamer.errors import InputError, quoted
 from streamer.settings import Settings, spelt
 
@@ -42,7 +43,8 @@ KEEPING = ("state_dir", "keep_snapshots")
 KAFKA = ("brokers", "topic", "kafka")
 READING = ("columns", "date_order", "encoding", "strict")
 GUARDS = ("retain", "erase_within", "max_rows", "dead_letter_topic", "dead_letter_size")
-SERVICE = ("listen", "replay_interval", "checkpoint_interval")
+SERVING = ("listen", "token", "log_format")
+SERVICE = (*SERVING, "replay_interval", "checkpoint_interval")
 
 _FIELDS = {field.name: field for field in fields(Settings)}
 _CONFIG = typer.Option(
@@ -60,7 +62,9 @@ def with_settings(*names: str, **defaults: Any) -> Callable[[Command], Command]:
         @wraps(command)
         def wrapper(config: Path | None, **arguments: Any) -> None:
             flags = {name: arguments.pop(name) for name in names}
-            command(settings=Settings(**(defaults | resolve(flags, config))), **arguments)
+            settings = Settings(**(defaults | resolve(flags, config)))
+            set_log_format(settings.log_format)
+            command(settings=settings, **arguments)
 
         own = [it for it in inspect.signature(command).parameters.values() if it.name != "settings"]
         added = [_option(_FIELDS[name], name in defaults) for name in names]
@@ -107,7 +111,8 @@ def _parsed(field: Field[Any], source: str, text: str) -> object:
     try:
         return field.metadata["parse"](text.strip())
     except ValueError as wanted:
-        raise InputError(f"{source} is {quoted(text)}, and must be {wanted}.") from None
+        shown = f" is {quoted(text)}, and" if field.repr else ""
+        raise InputError(f"{source}{shown} must be {wanted}.") from None
 
 
 def _parameter(name: str, annotation: object) -> inspect.Parameter:

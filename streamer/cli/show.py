@@ -31,7 +31,7 @@ def show(settings: Settings, signals: Signals, seconds: float, files: list[Path]
     with start_daemon(settings, signals) as daemon:
         print(f"Streaming {sample.description}")
         print(f"through an embedded broker into {daemon.pipeline.learner.engine.description}.")
-        print(f"Metrics are at {daemon.url}/metrics\n")
+        print(f"Watch it and try a user at {daemon.url}/\n")
         print("Online RMSE is the error on recent ratings, each predicted before it is learned.")
         print("Guessing is the error of always answering with the mean.\n")
         print(*(f"{heading:>11}" for heading in _HEADINGS), flush=True)
@@ -70,16 +70,16 @@ def _stream(daemon: Daemon, topic: str, events: Events, seconds: float) -> int:
         publisher.send(events[sent:due])
         sent = due
         if sent < len(events) and elapsed >= (lines + 1) * max(seconds / 20, 0.5):
-            _report(daemon, elapsed, events[:sent])
+            _report(daemon, elapsed)
             lines += 1
     if not daemon.failed:
         publisher.close()
         daemon.wait(0.3)  # For the monitor's next sample.
-        _report(daemon, time.monotonic() - started, events[:sent])
+        _report(daemon, time.monotonic() - started)
     return sent
 
 
-def _report(daemon: Daemon, elapsed: float, sent: Events) -> None:
+def _report(daemon: Daemon, elapsed: float) -> None:
     status = daemon.status()
     if (live := status.daemon) and live.online_rmse is not None:
         cells = (
@@ -89,7 +89,7 @@ def _report(daemon: Daemon, elapsed: float, sent: Events) -> None:
             f"{live.updates_per_second:,.0f}",
             f"{live.activity.replays:,}",
             f"{live.online_rmse:.4f}",
-            f"{sent.rating.std():.4f}",
+            f"{live.baseline_rmse:.4f}",
         )
         print(*(f"{cell:>11}" for cell in cells), flush=True)
 

@@ -22,7 +22,9 @@ def status(settings: Settings, as_json: AsJson = False) -> None:
 
     require_state(settings.state_dir)
     owner = current_owner(settings.state_dir)
-    report = _ask(owner.url) if owner and owner.url else stored_status(settings.state_dir)
+    report = (
+        _ask(owner.url, owner.key) if owner and owner.url else stored_status(settings.state_dir)
+    )
     if as_json:
         print(msgspec.json.encode(report).decode())
         return
@@ -37,7 +39,7 @@ def status(settings: Settings, as_json: AsJson = False) -> None:
         print(f"{label:16} {value}")
 
 
-def _ask(url: str) -> "Status":
+def _ask(url: str, key: str | None) -> "Status":
     import urllib.request
 
     import msgspec
@@ -45,8 +47,9 @@ def _ask(url: str) -> "Status":
     from streamer.serve.status import Status
 
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    request = urllib.request.Request(f"{url}/v1/status", headers={"Authorization": f"Bearer {key}"})
     try:
-        with direct.open(f"{url}/v1/status", timeout=10) as response:
+        with direct.open(request, timeout=10) as response:
             return msgspec.json.decode(response.read(), type=Status)
     except (OSError, msgspec.DecodeError) as error:
         raise StreamerError(f"The daemon at {url} gave no status: {error}.") from None
@@ -57,7 +60,7 @@ def _rows(report: "Status") -> Iterator[tuple[str, str]]:
         yield "model", f"{report.model}, {report.factors} {report.precision} factors"
     yield "events", f"{report.events:,}"
     yield "history", f"{report.ratings:,} ratings, {report.users:,} users, {report.items:,} items"
-    yield "replays", f"{report.epochs:,}{', converged' * report.converged}"
+    yield "replays", f"{report.epochs:,}{', converged' if report.converged else ''}"
     if live := report.daemon:
         yield "engine", live.engine_description
         for gpu in live.devices:
@@ -70,7 +73,10 @@ def _rows(report: "Status") -> Iterator[tuple[str, str]]:
         )
         yield "rejected", f"{sum(live.activity.rejected.values()):,}"
         if live.online_rmse is not None:
-            yield "online RMSE", f"{live.online_rmse:.4f}"
+            yield (
+                "online RMSE",
+                f"{live.online_rmse:.4f}, and {live.baseline_rmse:.4f} by guessing the mean",
+            )
     for at in report.offsets:
         yield "next offset", f"{at.offset} in {at.topic} partition {at.partition}"
     if report.checkpointed:

@@ -1,9 +1,11 @@
 """Standard error: logs and progress bars. Results go to standard output, and not through here."""
 
+import json
 import logging
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
 from functools import partial
 
 from rich.console import Console
@@ -19,13 +21,40 @@ class _Handler(logging.Handler):
             print(self.format(record), file=sys.stderr, flush=True)
 
 
+class _JsonFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        fields = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "message": record.getMessage(),
+        }
+        if record.exc_info:
+            fields["traceback"] = self.formatException(record.exc_info)
+        return json.dumps(fields)
+
+
+_handler = _Handler()
+
+
 def set_up_logging() -> None:
-    logging.basicConfig(
-        handlers=[_Handler()],
-        format="%(asctime)s %(levelname)-7s %(message)s",
-        datefmt="%Y-%m-%dT%H:%M:%S%z",
-    )
+    logging.basicConfig(handlers=[_handler])
+    logging.captureWarnings(True)
     logging.getLogger("streamer").setLevel(logging.INFO)
+    set_log_format("text")
+
+
+def set_log_format(name: str) -> None:
+    text = logging.Formatter("%(asctime)s %(levelname)-7s %(message)s", "%Y-%m-%dT%H:%M:%S%z")
+    _handler.setFormatter(_JsonFormatter() if name == "json" else text)
+
+
+def report_failure(message: str) -> None:
+    """A command's last words."""
+    if isinstance(_handler.formatter, _JsonFormatter):
+        logging.getLogger("streamer").critical("%s", message)
+    else:
+        print(f"streamer: {message}", file=sys.stderr)
 
 
 @contextmanager

@@ -30,6 +30,10 @@ class Every:
     def due(self) -> bool:
         return time.monotonic() >= self._next
 
+    @property
+    def overdue(self) -> float:
+        return max(time.monotonic() - self._next, 0)
+
     def restart(self) -> None:
         self._next = time.monotonic() + self._seconds
 
@@ -71,6 +75,11 @@ class Keeper:
         self._space.attempt(self._expire)
         self._answer(snapshot_wanted)
         self._space.attempt(self._save)
+
+    @property
+    def checkpoint_overdue(self) -> float:
+        """In seconds. Unlike a checkpoint's age, it stays zero while there is nothing to save."""
+        return self._checkpoint.overdue
 
     def finish(self, snapshot_wanted: bool) -> None:
         """The last work of a daemon that is stopping."""

@@ -1,7 +1,7 @@
 """A view of the model at one instant, read while live events go on changing it."""
 
-import threading
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -14,7 +14,9 @@ _PIECE_BYTES = 1 << 20  # The most that is copied while intake waits.
 class FrozenRows:
     """Copy on write: a row is saved just before it first changes, unless it was read already."""
 
-    def __init__(self, engine: Engine, sizes: list[int], live: threading.Lock) -> None:
+    def __init__(
+        self, engine: Engine, sizes: list[int], live: AbstractContextManager[object]
+    ) -> None:
         """`live` is the lock that whoever calls `preserve` holds until its change is made."""
         self._engine, self._live = engine, live
         self.sizes = (sizes[Side.USER], sizes[Side.ITEM])

@@ -42,7 +42,7 @@ class Intake:
         space: DiskSpace,
     ) -> None:
         self.reader, self.space, self.lag = reader, space, 0
-        self._decoder, self._pipeline, self._rejections = decoder, pipeline, rejections
+        self._decoder, self._pipeline, self.rejections = decoder, pipeline, rejections
         self._max_rows = max_rows
         self._registry_trouble: str | None = None
         self._behind_since = self._rehearsed = self._reported = time.monotonic()
@@ -70,7 +70,7 @@ class Intake:
         if time.monotonic() - self._reported >= due:
             # While nothing is fetched, no word of the lag comes unasked.
             self.report(ask=paused or self._held is not None)
-            self._rejections.expire()
+            self.rejections.expire()
         if paused or self._pipeline.ledger.pending_weight >= 2 * FOLD_WEIGHT:
             time.sleep(0.1 if paused else 0.005)
             return not paused
@@ -114,7 +114,7 @@ class Intake:
             return
         self._registry_trouble = None
         if decoded.rejections:
-            self._rejections.keep(messages, decoded.rejections)
+            self.rejections.keep(messages, decoded.rejections)
         self._pipeline.accept(decoded.events, self._held.offsets)
         self._held, self._owes_passes = None, True
         self._pipeline.activity.note_latencies(*_latencies(messages, decoded.messages))

@@ -1,13 +1,13 @@
 """The learner: an engine, the rating scale, and the rule that follows from them."""
 
-import threading
 from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager
 
 import numpy as np
 
 from streamer.daemon.frozen import FrozenRows
 from streamer.engine.interface import Engine
-from streamer.engine.rows import NewRows
+from streamer.engine.rows import NewRows, Shape
 from streamer.engine.rule import Credit, Rule, biased_rule, lambda_for, plain_rule
 from streamer.engine.scale import BUCKET, Histogram, Scale
 from streamer.ratings import Array, Grid, Side
@@ -31,6 +31,8 @@ class Learner:
         self.epochs = 0
         self.ratings = 0
         """How many have had a first pass in this process."""
+        self.guessing_squares = 0.0
+        """The squared error that answering them with the mean would have had."""
         self.frozen: FrozenRows | None = None
         self.histogram = Histogram()
         self._tuning = tuning_of(settings)
@@ -112,6 +114,7 @@ class Learner:
             self.engine.learn(
                 events[part], self.rule, None if predictions is None else predictions[part]
             )
+            self._guess(events["rating"][part])
             self.ratings += self.histogram.add(events["rating"][part])
             if self.histogram.count >= self._next_fit:
                 self.refit()
@@ -144,10 +147,14 @@ class Learner:
         for side in Side:
             self._reset(side, np.arange(self.sizes[side], dtype=np.int32))
 
-    def freeze(self, live: threading.Lock) -> FrozenRows:
+    def freeze(self, live: AbstractContextManager[object]) -> FrozenRows:
         """Hold this instant's rows for reading, until `frozen` is set to None."""
         self.frozen = FrozenRows(self.engine, self.sizes, live)
         return self.frozen
+
+    def _guess(self, ratings: Array) -> None:
+        errors = np.minimum(np.abs(ratings - self._scale.mean), 8 * self.rule.spread)
+        self.guessing_squares += float(np.square(np.fmax(errors, 0)).sum())  # A delete is a NaN.
 
     def _add_rows(self, record: Record) -> None:
         for side, change in zip(Side, record.changes, strict=True):
@@ -164,13 +171,14 @@ def tuning_of(settings: Settings) -> Tuning:
     return Tuning(*(getattr(settings, name) for name in Tuning.__struct_fields__))
 
 
-def weights(rows: FrozenRows, rule: Rule, factors: int) -> Weights:
+def weights(rows: FrozenRows, rule: Rule, shape: Shape) -> Weights:
     """The model in rating units. Users' moods are left out: they fade within hours."""
     root = np.float32(rule.spread**0.5)
 
     def pieces(side: Side) -> Iterator[tuple[Array, Array]]:
         for piece in rows.pieces(side):
-            scaled = np.multiply(piece["factors"][:, :factors], root, dtype=np.float32)
+            scaled = np.multiply(piece["factors"][:, : shape.factors], root, dtype=np.float32)
             yield piece["bias"] * np.float32(rule.spread), scaled
 
-    return Weights(rule.mean, rule.lowest, rule.highest, factors, pieces)
+    scale = rule.mean, rule.lowest, rule.highest, rule.spread
+    return Weights(*scale, rule.lambda_, shape.model, shape.precision, shape.factors, pieces)

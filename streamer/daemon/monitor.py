@@ -4,20 +4,27 @@ import math
 import shutil
 import time
 from collections import deque
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
+from streamer.daemon.chores import Every, Keeper
 from streamer.daemon.intake import Intake
+from streamer.daemon.live import LiveView
 from streamer.daemon.pipeline import Pipeline
 from streamer.daemon.schedule import ReplaySchedule
 from streamer.ratings import Side
-from streamer.serve.status import DeviceStatus, Live, Status, version
+from streamer.serve.status import Live, Point, Status, version
 from streamer.store import manifest
 from streamer.store.checkpoints import summaries
 from streamer.store.ledger import read_totals
+from streamer.store.snapshots import made_at
 
 _RATE_SECONDS = 5.0
 _RMSE_RATINGS = 10_000
+_POINTS, _POINT_SECONDS = 600, 1.0
 
 
 class _Sample(NamedTuple):
@@ -27,33 +34,32 @@ class _Sample(NamedTuple):
 
 
 class Monitor:
-    """One thread calls `sample`, often. Any may call `status`."""
+    """What the HTTP server sees of the daemon. One thread calls `sample`, often."""
 
-    def __init__(self, pipeline: Pipeline, intake: Intake, state_dir: Path) -> None:
-        self._pipeline, self._intake, self._state_dir = pipeline, intake, state_dir
+    def __init__(self, pipeline: Pipeline, intake: Intake, keeper: Keeper, state_dir: Path) -> None:
+        self._pipeline, self._intake, self._keeper = pipeline, intake, keeper
+        self._state_dir = state_dir
         self._samples = deque([_Sample(time.monotonic(), 0, 0)])
-        self._rates = 0.0, 0.0
         self._errors = pipeline.online_errors()
-        self._recent = 0.0, 0.0  # Squared error and ratings, both fading as more ratings come.
+        self._recent = np.zeros_like(self._errors)  # The same sums, fading as more ratings come.
+        self._now = Point(time.time(), 0, 0, 0, None, None)
+        self._trend: list[Point] = []
+        self._next_point = Every(_POINT_SECONDS)
 
     def sample(self) -> None:
-        activity, samples = self._pipeline.activity, self._samples
-        updates = activity.online_updates + activity.replay_updates
-        samples.append(now := _Sample(time.monotonic(), activity.events, updates))
-        # Updates are counted when their epoch ends, so the window is never shorter than one.
-        window = max(_RATE_SECONDS, 2 * activity.last_replay.seconds if activity.last_replay else 0)
-        while now.time - samples[1].time >= window:
-            samples.popleft()
-        then, seconds = samples[0], max(now.time - samples[0].time, 1e-3)
-        self._rates = (now.events - then.events) / seconds, (now.updates - then.updates) / seconds
+        self._now = Point(time.time(), *self._rates(), self._intake.lag, *self._rmses())
+        if self._next_point.due:
+            self._trend = [*self._trend[1 - _POINTS :], self._now]
+            self._next_point.restart()
 
-        before, self._errors = self._errors, self._pipeline.online_errors()
-        squares, ratings = self._errors[0] - before[0], self._errors[1] - before[1]
-        fade = math.exp(-ratings / _RMSE_RATINGS)
-        self._recent = fade * self._recent[0] + squares, fade * self._recent[1] + ratings
+    def view(self) -> LiveView:
+        return LiveView(self._pipeline)
+
+    def trend(self) -> list[Point]:
+        return self._trend
 
     def status(self) -> Status:
-        pipeline, (squares, ratings) = self._pipeline, self._recent
+        pipeline, now = self._pipeline, self._now
         learner, progress = pipeline.learner, pipeline.ledger.progress
         disk = shutil.disk_usage(self._state_dir)
         live = Live(
@@ -65,17 +71,20 @@ class Monitor:
             expired_messages=self._intake.reader.expired,
             engine=learner.engine.name,
             engine_description=learner.engine.description,
-            devices=[DeviceStatus(**use._asdict()) for use in learner.engine.devices()],
+            devices=learner.engine.devices(),
             lag=self._intake.lag,
-            events_per_second=self._rates[0],
-            updates_per_second=self._rates[1],
-            online_rmse=math.sqrt(squares / ratings) if ratings else None,
+            events_per_second=now.events_per_second,
+            updates_per_second=now.updates_per_second,
+            online_rmse=now.online_rmse,
+            baseline_rmse=now.baseline_rmse,
             training_rmse=pipeline.schedule.rmse or None,
             learning_rate=learner.rule.step(pipeline.schedule.passes_after(progress.events)),
             regularisation=learner.rule.lambda_,
+            checkpoint_overdue=self._keeper.checkpoint_overdue,
             activity=pipeline.activity,
+            rejections=self._intake.rejections.latest,
         )
-        shape = learner.engine.shape
+        shape, (snapshot, created) = learner.engine.shape, _latest_snapshot(self._state_dir)
         return Status(
             version=version(),
             model=shape.model,
@@ -89,13 +98,35 @@ class Monitor:
             converged=pipeline.schedule.is_idle(progress.events),
             offsets=progress.positions(),
             checkpointed=pipeline.checkpointed,
-            snapshot=_latest_snapshot(self._state_dir),
+            snapshot=snapshot,
+            snapshot_created=created,
             daemon=live,
+        )
+
+    def _rates(self) -> tuple[float, float]:
+        activity, samples = self._pipeline.activity, self._samples
+        updates = activity.online_updates + activity.replay_updates
+        samples.append(now := _Sample(time.monotonic(), activity.events, updates))
+        # Updates are counted when their epoch ends, so the window is never shorter than one.
+        window = max(_RATE_SECONDS, 2 * activity.last_replay.seconds if activity.last_replay else 0)
+        while now.time - samples[1].time >= window:
+            samples.popleft()
+        then, seconds = samples[0], max(now.time - samples[0].time, 1e-3)
+        return (now.events - then.events) / seconds, (now.updates - then.updates) / seconds
+
+    def _rmses(self) -> tuple[float, float] | tuple[None, None]:
+        before, self._errors = self._errors, self._pipeline.online_errors()
+        new = self._errors - before
+        self._recent = math.exp(-new[-1] / _RMSE_RATINGS) * self._recent + new
+        ours, guessing, ratings = self._recent.tolist()
+        return (
+            (math.sqrt(ours / ratings), math.sqrt(guessing / ratings)) if ratings else (None, None)
         )
 
 
 def stored_status(state_dir: Path) -> Status:
     totals, saved = read_totals(state_dir), next(summaries(state_dir / "checkpoints"), None)
+    snapshot, created = _latest_snapshot(state_dir)
     return Status(
         version=version(),
         model=saved.model if saved else None,
@@ -111,11 +142,13 @@ def stored_status(state_dir: Path) -> Status:
         ),
         offsets=totals.progress.positions(),
         checkpointed=saved.created if saved else None,
-        snapshot=_latest_snapshot(state_dir),
-        daemon=None,
+        snapshot=snapshot,
+        snapshot_created=created,
     )
 
 
-def _latest_snapshot(state_dir: Path) -> str | None:
+def _latest_snapshot(state_dir: Path) -> tuple[str, float] | tuple[None, None]:
     link = state_dir / "snapshots" / manifest.LATEST
-    return link.resolve().name if link.exists() else None
+    with suppress(OSError, ValueError):
+        return (path := link.resolve(strict=True)).name, made_at(path)
+    return None, None

@@ -12,9 +12,11 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
+from streamer.daemon.live import LiveView
 from streamer.daemon.pipeline import Pipeline
 from streamer.events import Events
-from streamer.ratings import Array, Side
+from streamer.query.answers import predict
+from streamer.ratings import Array
 from streamer.settings import Settings
 from streamer.store.checkpoints import summaries
 from streamer.store.disk import Disk
@@ -68,19 +70,8 @@ def bulk_load(pipeline: Pipeline, batches: Iterable[Events]) -> Loaded:
 
 def held_out_rmse(pipeline: Pipeline, test: Events) -> float:
     """The RMSE that a snapshot taken now would score."""
-    learner, rule = pipeline.learner, pipeline.learner.rule
-    predictions = np.empty(len(test), np.float32)
-    for start in range(0, len(test), 8192):
-        part = test[start : start + 8192]
-        sides = []
-        for side, ids in zip(Side, (part.user, part.item), strict=True):
-            rows = pipeline.ledger.ids.find(side, ids)
-            sides.append(np.zeros(len(rows), learner.engine.shape.dtype))
-            sides[side][rows >= 0] = learner.engine.read(side, rows[rows >= 0])
-        p, q = (values["factors"].astype(np.float32) for values in sides)
-        expected = sides[Side.USER]["bias"] + sides[Side.ITEM]["bias"] + np.einsum("ij,ij->i", p, q)
-        predictions[start : start + 8192] = rule.mean + rule.spread * expected
-    return rmse(predictions.clip(rule.lowest, rule.highest), test.rating)
+    moodless = LiveView(pipeline, now=math.inf)
+    return rmse(predict(moodless, test.user, test.item).ratings, test.rating)
 
 
 def progressive_predictions(

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from streamer.daemon.frozen import FrozenRows
 from streamer.daemon.learner import weights
 from streamer.daemon.recovery import recover
@@ -41,7 +43,7 @@ class Pipeline:
     """Two locks guard it, always taken in this order:
 
     - `_keeping` is held for a whole fold, checkpoint or snapshot;
-    - `_live` is held for moments: to accept events, or to look at the learner between two such.
+    - `live` is held for moments: to accept events, or to look at the learner between two such.
 
     A replay holds neither while it runs. Only one thread may replay, and only one may accept.
     """
@@ -49,7 +51,7 @@ class Pipeline:
     def __init__(self, settings: Settings, disk: Disk) -> None:
         """The caller must hold the claim on the state directory."""
         self._settings, self._disk = settings, disk
-        self._keeping, self._live = threading.Lock(), threading.Lock()
+        self._keeping, self.live = threading.Lock(), threading.RLock()
         self._checkpoints = Checkpoints(settings.state_dir / "checkpoints", disk)
         self.ledger = Ledger(settings.state_dir, disk, settings.thread_count)
         newest = self._checkpoints.newest()
@@ -68,30 +70,31 @@ class Pipeline:
         self, events: Events, offsets: Offsets | None = None, predictions: Array | None = None
     ) -> None:
         """Journal the events with their offsets, and learn them."""
-        with self._live:
+        with self.live:
             record = self.ledger.record(events, offsets)
             self.learner.learn(record, predictions)
             self.activity.events += record.accepted
             self.activity.online_updates += len(record.events)
 
     def beyond(self, events: Events, most_rows: int) -> Array:
-        with self._live:
+        with self.live:
             return self.ledger.ids.beyond(events, most_rows)
 
     def load(self, events: Events) -> None:
         """Take ratings in bulk. They reach the disk with the next fold, and replays learn them."""
-        with self._live:
+        with self.live:
             self.learner.admit(self.ledger.record(events, None, journalled=False))
 
     def rehearse(self) -> int:
-        with self._live:
+        with self.live:
             updates = self.learner.rehearse()
             self.activity.online_updates += updates
         return updates
 
-    def online_errors(self) -> tuple[float, int]:
-        """A running sum of squared first-pass errors, and a running count of ratings."""
-        return self.learner.engine.squared_error(), self.learner.ratings
+    def online_errors(self) -> Array:
+        """Running sums: of squared first-pass errors, of those of guessing, and of ratings."""
+        learner = self.learner
+        return np.array([learner.engine.squared_error(), learner.guessing_squares, learner.ratings])
 
     def fold(self) -> None:
         with self._keeping:
@@ -105,7 +108,7 @@ class Pipeline:
             self.ledger.expire(horizon)
             for side in Side:
                 if len(rows := self.ledger.contents.unused_rows(side)):
-                    with self._live:
+                    with self.live:
                         self.learner.learn(self.ledger.forget(side, rows))
             if expired := before - self.ledger.contents.size:
                 log.info("Dropped %s ratings that were older than --retain.", f"{expired:,}")
@@ -119,7 +122,7 @@ class Pipeline:
         squares = self.learner.engine.replay(grid, rule, seed)
         if self._cancelled:
             return
-        with self._keeping, self._live:
+        with self._keeping, self.live:
             self.learner.epochs += 1
             rmse = math.sqrt(squares / max(grid.size, 1))
             self.schedule.note_epoch(contents.progress.events, grid.size, rmse)
@@ -165,7 +168,7 @@ class Pipeline:
         started = time.perf_counter()
         with self._frozen() as (rows, rule, _, _):
             self.ledger.history.check()
-            model = weights(rows, rule, self.learner.engine.shape.factors)
+            model = weights(rows, rule, self.learner.engine.shape)
             try:
                 path = write_snapshot(self._snapshots, self._disk, self.ledger.contents, model)
             except DivergedError:
@@ -201,7 +204,7 @@ class Pipeline:
             held = contents.size + self.ledger.progress.events - contents.progress.events
             drifted = not 0.99 * contents.size <= learner.histogram.count <= 1.01 * held
             histogram = Histogram.of(contents.grid) if drifted and contents.size else None
-            with self._live:
+            with self.live:
                 # No epoch is running, so nothing can still train on the rows of deleted ids.
                 self.ledger.release_rows()
                 learner.histogram = histogram or learner.histogram
@@ -221,7 +224,7 @@ class Pipeline:
         log.error("Training diverged. Relearning from history, with alpha lowered to %g.", alpha)
 
     def _fold(self) -> None:
-        with self._live:
+        with self.live:
             self.ledger.cut()
         self.ledger.fold(self._settings.horizon)
 
@@ -233,16 +236,16 @@ class Pipeline:
     def _frozen(self) -> Iterator[tuple[FrozenRows, Rule, LearnerState, Array]]:
         """The model as of this instant, with history folded up to the same one."""
         with self._keeping:
-            with self._live:
+            with self.live:
                 self.ledger.cut()
                 self.ledger.journal.roll()
                 learner = self.learner
                 learner.refit()
-                rows = learner.freeze(self._live)
+                rows = learner.freeze(self.live)
                 instant = rows, learner.rule, learner.state, learner.histogram.buckets()
             try:
                 self.ledger.fold(self._settings.horizon)
                 yield instant
             finally:
-                with self._live:
+                with self.live:
                     self.learner.frozen = None

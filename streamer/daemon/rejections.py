@@ -12,7 +12,7 @@ from streamer.ingest.clients import Cluster
 from streamer.ingest.dead_letter_topic import DeadLetterTopic
 from streamer.ingest.messages.faults import LISTED_ROWS, Rejection
 from streamer.logs import throttled_logger
-from streamer.serve.status import Activity
+from streamer.serve.status import Activity, Rejected
 from streamer.settings import Settings
 from streamer.store.dead_letters import DeadLetterFiles
 from streamer.store.disk import Disk
@@ -20,10 +20,11 @@ from streamer.store.disk import Disk
 log = throttled_logger(__name__)
 
 _EXPIRY_SECONDS = 60.0
+_LATEST = 20
 
 
 class Rejections:
-    """For the intake thread."""
+    """For the intake thread. Others may read `latest`."""
 
     def __init__(
         self, settings: Settings, cluster: Cluster, disk: Disk, activity: Activity
@@ -32,6 +33,7 @@ class Rejections:
         self._topic = DeadLetterTopic(cluster, topic) if topic else None
         self._files = DeadLetterFiles(settings.state_dir, disk, settings.dead_letter_size)
         self._activity, self._lifetime, self._expires = activity, settings.erase_within, 0.0
+        self.latest: list[Rejected] = []
 
     def keep(self, messages: list[Message], rejections: list[Rejection]) -> None:
         """Call this before their offsets are journalled: a crash may repeat a letter, but can
@@ -47,14 +49,18 @@ class Rejections:
         for letter in letters:
             where = f"partition {letter.partition} offset {letter.offset}"
             faults = [(f"{where} row {row}", cause) for row, cause in letter.rows]
-            for fault in faults or [(where, letter.cause)]:
+            faults = faults or [(where, letter.cause)]
+            for fault in faults:
                 log.warning("Rejected %s: %s", *fault)
+            newest = Rejected(letter.time, faults[0][0], letter.reason, letter.cause)
+            self.latest = [newest, *self.latest[: _LATEST - 1]]
 
     def expire(self) -> None:
         """Letters may name users who have since been deleted, so they are not kept for long."""
         if time.monotonic() >= self._expires:
             self._expires = time.monotonic() + min(_EXPIRY_SECONDS, self._lifetime / 10)
             self._files.expire(0.9 * self._lifetime)  # Leaves time for the next round.
+            self.latest = [it for it in self.latest if time.time() - it.time < 0.9 * self._lifetime]
 
 
 def _letter(message: Any, rejections: list[Rejection]) -> DeadLetter:

@@ -17,6 +17,7 @@ from streamer.daemon.pipeline import Pipeline
 from streamer.daemon.rejections import Rejections
 from streamer.daemon.signals import Signals
 from streamer.daemon.space import DiskSpace
+from streamer.daemon.systemd import notify
 from streamer.daemon.threads import Threads
 from streamer.errors import InputError, StateError
 from streamer.ingest.clients import Cluster
@@ -73,15 +74,15 @@ def start_daemon(settings: Settings, signals: Signals) -> Iterator[Daemon]:
         raise InputError("--dead-letter-topic is the topic that is being read. Name another.")
     with ExitStack() as stack:
         held = stack.enter_context(claim(settings.state_dir))
-        server = stack.enter_context(closing(HttpServer(settings.listen)))
-        log.info("Serving metrics at %s/metrics", server.url)
+        server = stack.enter_context(closing(HttpServer(settings)))
+        log.info("Serving the status page, queries and metrics at %s/", server.url)
         disk, space = Disk(), DiskSpace(settings.state_dir)
         while not (pipeline := space.retry(lambda: Pipeline(settings, disk))):
             if signals.stop:
                 raise StateError(f"Stopped while waiting for room in {settings.state_dir}.")
-            server.disk_full = True
+            server.routes.disk_full = True
             time.sleep(0.1)
-        server.disk_full, learner = False, pipeline.learner
+        server.routes.disk_full, learner = False, pipeline.learner
         log.info("Learning %s on %s.", learner.engine.shape, learner.engine.description)
 
         broker = EmbeddedBroker(settings.topic) if settings.embedded_broker else None
@@ -96,7 +97,7 @@ def start_daemon(settings: Settings, signals: Signals) -> Iterator[Daemon]:
         intake = Intake(settings.max_rows, reader, decoder, pipeline, rejections, space)
         keeper = Keeper(pipeline, settings, space)
         replay = ReplayChore(pipeline, intake, settings.replay_interval)
-        monitor = Monitor(pipeline, intake, settings.state_dir)
+        monitor = Monitor(pipeline, intake, keeper, settings.state_dir)
 
         _tune_interpreter()
         threads = Threads()
@@ -107,10 +108,11 @@ def start_daemon(settings: Settings, signals: Signals) -> Iterator[Daemon]:
         threads.repeat("keep", 0.1, lambda: keeper(signals.take_snapshot_request()))
         threads.repeat("monitor", 0.25, monitor.sample)
         try:
-            server.report(monitor.status)
+            server.routes.service = monitor
             held.announce(
                 Owner(
                     url=server.url,
+                    key=server.access.key,
                     embedded_broker=brokers if broker else None,
                     topic=settings.topic,
                 )
@@ -121,9 +123,11 @@ def start_daemon(settings: Settings, signals: Signals) -> Iterator[Daemon]:
                     brokers,
                     settings.state_dir,
                 )
+            notify("READY=1")
             yield Daemon(server.url, brokers, pipeline, monitor, threads, signals)
         finally:
-            server.report(None)
+            notify("STOPPING=1")
+            server.routes.service = None
             pipeline.cancel_replay()
             threads.stop()
         if threads.failure:

@@ -1,8 +1,8 @@
 """What every engine does, and the limit that all of them keep to."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from streamer.engine.ring import Ring
@@ -14,7 +14,7 @@ ROWS_PER_WORKER = 20
 """cuMF_SGD's guard: lock-free workers converge while each has this many users and items."""
 
 
-class DeviceUse(NamedTuple):
+class DeviceUse(msgspec.Struct, frozen=True):
     device: int
     updates: int
     memory_bytes: int
@@ -62,6 +62,11 @@ class Engine(ABC):
     @abstractmethod
     def replay(self, grid: Grid, rule: Rule, seed: int) -> float:
         """Train on every rating of the grid once. Returns the sum of the squared errors."""
+
+    @abstractmethod
+    def score(self, asker: Array, items: Array, by_angle: bool = False) -> Array:
+        """For each of these item rows, its bias + p·q, or p·q / |q| `by_angle`. p is the factors
+        of `asker`, an array of one row. Any thread may ask at any time."""
 
     @abstractmethod
     def cancel(self) -> None:

@@ -140,6 +140,9 @@ RULE Update learn(const Rule& rule, Row& user, Row& item, const Event& event, fl
           1 - rule.live_item_step * item_decay, rule.live_item_step * rest};
 }
 
+// How far p reaches in the direction of q.
+RULE float along(float p_dot_q, float q_dot_q) { return p_dot_q / sqrtf(at_least(q_dot_q, 1e-24f)); }
+
 // Moves a user's clock on. False for a late event: history may hold a newer rating of its pair,
 // so only a replay, which knows, may train on it again.
 RULE bool advance(Row& user, long long ts) {

@@ -48,6 +48,13 @@ class Rule(NamedTuple):
         t = t if self.epoch < 0 else self.epoch
         return max(self.alpha / (1 + self.beta * float(t**1.5)), self.least_step)
 
+    def moods(self, users: Array, now: float) -> Array:
+        """What is left of these rows' moods at this time, in milliseconds."""
+        pauses = np.maximum(now - users["seen"], 0)
+        return np.asarray(
+            users["mood"] * self.mood_keep / np.sqrt(1 + pauses / self.mood_milliseconds)
+        )
+
 
 def biased_rule(scale: Scale, alpha: float, beta: float, lambda_: float, credit: "Credit") -> Rule:
     """The default: offsets learn first, and each row has its own schedule and λ."""
@@ -79,6 +86,22 @@ def plain_rule(scale: Scale, alpha: float, beta: float, lambda_: float, epoch: i
         item_drift=0,
         mood_variance=0,
     )
+
+
+def fitted_user(rule: Rule, items: Array, ratings: Array) -> Array:
+    """The row that replays would give a user with these ratings of these item rows.
+
+    With the items held still, that is a ridge regression.
+    """
+    width, count = items.dtype["factors"].shape[0], len(items)
+    wanted = ((ratings - rule.mean) / rule.spread).clip(-8, 8) - items["bias"]
+    terms = np.c_[items["factors"], np.full(count, float(rule.user_variance > 0))]
+    penalties = np.full(width + 1, max(rule.lambda_ * count + rule.lambda_prior, 1e-3))
+    penalties[-1] = rule.noise / (rule.user_variance or 1)
+    solution = np.linalg.solve(terms.T @ terms + np.diag(penalties), terms.T @ wanted)
+    user = np.zeros(1, items.dtype)
+    user["factors"], user["bias"] = solution[:-1], solution[-1]
+    return user
 
 
 def lambda_for(ratings: int, rows: int) -> float:

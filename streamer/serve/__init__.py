@@ -1,1 +1,1 @@
-"""What the daemon shows over HTTP."""
+"""What is served over HTTP: queries, metrics, status and the status page."""

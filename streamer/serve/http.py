@@ -1,50 +1,49 @@
-"""The HTTP server: metrics, liveness, readiness and status."""
+"""The HTTP server, in a thread of its own."""
 
+import logging
 import socket
 import threading
-from collections.abc import Callable
 
-import msgspec
 import uvicorn
-from prometheus_client import CollectorRegistry, ProcessCollector
-from prometheus_client.exposition import choose_encoder
-from starlette.applications import Starlette
-from starlette.requests import Request
-from starlette.responses import JSONResponse, PlainTextResponse, Response
-from starlette.routing import Route
 
 from streamer.errors import StreamerError
-from streamer.serve.metrics import StatusCollector
-from streamer.serve.status import Status
-from streamer.settings import Address
+from streamer.logs import throttled_logger
+from streamer.serve.access import Access
+from streamer.serve.connection import IDLE_SECONDS, Connection
+from streamer.serve.routes import Routes
+from streamer.settings import Address, Settings
+
+log = logging.getLogger(__name__)
+throttled_logger("uvicorn.error")  # Anyone who can connect can make it log a line.
 
 
 class HttpServer:
-    """Serves from a thread of its own, from the moment it is made."""
+    """Serves from the moment it is made."""
 
-    def __init__(self, address: Address) -> None:
-        listener = _listen(address)
-        reachable = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address.host, address.host)
-        self.url = f"http://{Address(reachable, listener.getsockname()[1])}"
-        self.disk_full = False
-        """Whether that is what holds up the start."""
-        self._source: Callable[[], Status] | None = None
-        self._reading = threading.Lock()
-        self._registry = CollectorRegistry()
-        self._registry.register(StatusCollector(self._status, lambda: self.disk_full))
-        ProcessCollector(registry=self._registry)
-
-        routes = [
-            Route("/metrics", self._metrics),
-            Route("/-/healthy", lambda _: PlainTextResponse("healthy\n")),
-            Route("/-/ready", self._ready),
-            Route("/v1/status", self._report),
-        ]
+    def __init__(self, settings: Settings) -> None:
+        listener = _listen(settings.listen)
+        bound, port = listener.getsockname()[:2]
+        reachable = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(bound, settings.listen.host)
+        self.url = f"http://{Address(reachable, port)}"
+        self.access = Access(settings.listen.host, bound, settings.token)
+        if not (self.access.is_loopback or settings.token):
+            log.warning(
+                "%s is not loopback, so the /v1 routes are closed until STREAMER_TOKEN is set.",
+                settings.listen,
+            )
+        self.routes = Routes(self.access, settings.thread_count)
         config = uvicorn.Config(
-            Starlette(routes=routes),
+            self.routes.app,
+            http=Connection,
+            loop="uvloop",
+            ws="none",
+            interface="asgi3",
+            lifespan="off",
             log_config=None,
             access_log=False,
-            lifespan="off",
+            proxy_headers=False,
+            server_header=False,
+            timeout_keep_alive=IDLE_SECONDS,
             timeout_graceful_shutdown=1,
         )
         self._server = uvicorn.Server(config)
@@ -53,33 +52,10 @@ class HttpServer:
         )
         self._thread.start()
 
-    def report(self, source: Callable[[], Status] | None) -> None:
-        """Say where status comes from. Once this returns, the old source is no longer called."""
-        with self._reading:
-            self._source = source
-
     def close(self) -> None:
         self._server.should_exit = True
         self._thread.join()
-
-    def _status(self) -> Status | None:
-        with self._reading:
-            return self._source() if self._source else None
-
-    def _metrics(self, request: Request) -> Response:
-        encode, content_type = choose_encoder(request.headers.get("accept", ""))
-        return Response(encode(self._registry), headers={"content-type": content_type})
-
-    def _ready(self, _: Request) -> Response:
-        status = self._status()
-        absent = "the disk is full" if self.disk_full else "starting or stopping"
-        hindrance = status.daemon.hindrance if status and status.daemon else absent
-        return PlainTextResponse(f"{hindrance or 'ready'}\n", 503 if hindrance else 200)
-
-    def _report(self, _: Request) -> Response:
-        if (status := self._status()) is None:
-            return JSONResponse({"error": "The daemon is starting or stopping."}, 503)
-        return Response(msgspec.json.encode(status), media_type="application/json")
+        self.routes.close()
 
 
 def _listen(address: Address) -> socket.socket:

@@ -4,27 +4,66 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from itertools import accumulate
 
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Histogram,
+    ProcessCollector,
+    disable_created_metrics,
+)
 from prometheus_client.core import (
     CounterMetricFamily,
     GaugeMetricFamily,
     HistogramMetricFamily,
     Metric,
 )
+from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
+from starlette.requests import Request
+from starlette.responses import Response
 
-from streamer.serve.status import LATENCY_BUCKETS, Activity, DeviceStatus, Live, Status
+from streamer.engine.interface import DeviceUse
+from streamer.serve.status import LATENCY_BUCKETS, Activity, Live, Status
+
+_REQUEST_BUCKETS = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.03, 0.1, 0.3, 1.0, 10.0)
 
 
-class StatusCollector(Collector):
+class Metrics(Collector):
     def __init__(self, status: Callable[[], Status | None], disk_full: Callable[[], bool]) -> None:
         """`disk_full` is asked while there is no status."""
         self._status, self._disk_full = status, disk_full
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+        self._registry = registry = CollectorRegistry()
+        registry.register(self)
+        ProcessCollector(registry=registry)
+        self._requests = Counter(
+            "streamer_http_requests", "Requests answered.", ["route", "code"], registry=registry
+        )
+        self._seconds = Histogram(
+            "streamer_http_request_duration_seconds",
+            "From a request's head until its answer.",
+            ["route"],
+            buckets=_REQUEST_BUCKETS,
+            registry=registry,
+        )
+
+    def note_request(self, route: str, code: int, seconds: float) -> None:
+        self._requests.labels(route, int(code)).inc()
+        self._seconds.labels(route).observe(seconds)
+
+    def scrape(self, request: Request) -> Response:
+        encode, content_type = choose_encoder(request.headers.get("accept", ""))
+        return Response(encode(self._registry), headers={"content-type": content_type})
 
     def collect(self) -> Iterator[Metric]:
         status = self._status()
-        yield _gauge("ready", "1 while the topic is being read.", bool(status and status.ready))
+        ready = status is not None and status.hindrance is None
+        yield _gauge("ready", "1 while the topic is being read, or a snapshot served.", ready)
         full = status.daemon.disk_full if status and status.daemon else self._disk_full()
         yield _gauge("disk_full", "1 while intake waits for room on the disk.", full)
+        if status:
+            yield from _model(status)
+            yield _build_info(status)
         if status and status.daemon:
             expired = status.daemon.expired_messages
             yield _counter("messages_expired", "Messages that Kafka dropped unread.", expired)
@@ -32,7 +71,13 @@ class StatusCollector(Collector):
             yield from _gauges(status, status.daemon)
             yield from _devices(status.daemon.devices)
             yield _latency(status.daemon.activity)
-            yield _build_info(status, status.daemon)
+
+
+def _model(status: Status) -> Iterator[Metric]:
+    yield _gauge("users", "Users in the model.", status.users)
+    yield _gauge("items", "Items in the model.", status.items)
+    yield _gauge("ratings", "Ratings in history, as of the last fold.", status.ratings)
+    yield _gauge("last_snapshot_timestamp_seconds", "When it was made.", status.snapshot_created)
 
 
 def _counters(done: Activity) -> Iterator[Metric]:
@@ -51,6 +96,7 @@ def _counters(done: Activity) -> Iterator[Metric]:
 def _gauges(status: Status, live: Live) -> Iterator[Metric]:
     yield _gauge("updates_per_second", "SGD updates a second, lately.", live.updates_per_second)
     yield _gauge("online_rmse", "Error on recent ratings before learning them.", live.online_rmse)
+    yield _gauge("baseline_rmse", "The error of guessing the mean for them.", live.baseline_rmse)
     yield _gauge("training_rmse", "Error on history in the last epoch.", live.training_rmse)
     yield _gauge("learning_rate", "The replay step of a row of average age.", live.learning_rate)
     yield _gauge("regularisation", "The constant part of lambda.", live.regularisation)
@@ -58,14 +104,12 @@ def _gauges(status: Status, live: Live) -> Iterator[Metric]:
     yield _gauge("kafka_up", "1 while the topic can be reached.", live.kafka_up)
     yield _gauge("disk_free_bytes", "Room on the state directory's disk.", live.disk_free_bytes)
     yield _gauge("disk_size_bytes", "The size of that disk.", live.disk_bytes)
-    yield _gauge("users", "Users in the model.", status.users)
-    yield _gauge("items", "Items in the model.", status.items)
-    yield _gauge("ratings", "Ratings in history, as of the last fold.", status.ratings)
     yield _gauge("converged", "1 while no replay is owed.", status.converged)
     yield _gauge("last_checkpoint_timestamp_seconds", "When it was written.", status.checkpointed)
+    yield _gauge("checkpoint_overdue_seconds", "How late the next one is.", live.checkpoint_overdue)
 
 
-def _devices(devices: list[DeviceStatus]) -> Iterator[Metric]:
+def _devices(devices: list[DeviceUse]) -> Iterator[Metric]:
     for kind, name, summary in (
         (CounterMetricFamily, "updates", "SGD updates made on a GPU."),
         (GaugeMetricFamily, "memory_bytes", "GPU memory in use."),
@@ -87,10 +131,10 @@ def _latency(done: Activity) -> Metric:
     )
 
 
-def _build_info(status: Status, live: Live) -> Metric:
+def _build_info(status: Status) -> Metric:
     labels = {
         "version": status.version,
-        "engine": live.engine,
+        "engine": status.daemon.engine if status.daemon else "snapshot",
         "model": status.model,
         "factors": status.factors,
         "precision": status.precision,

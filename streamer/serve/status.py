@@ -7,6 +7,7 @@ from functools import cache
 import msgspec
 import numpy as np
 
+from streamer.engine.interface import DeviceUse
 from streamer.events import REASONS, Position
 from streamer.ratings import Array
 
@@ -50,11 +51,22 @@ class Activity(msgspec.Struct):
         self.latency_seconds += float(seconds.clip(0) @ events)
 
 
-class DeviceStatus(msgspec.Struct):
-    device: int
-    updates: int
-    memory_bytes: int
-    memory_limit_bytes: int
+class Rejected(msgspec.Struct, frozen=True):
+    time: float
+    where: str
+    reason: str
+    cause: str
+
+
+class Point(msgspec.Struct, frozen=True):
+    """One moment of the status page's plots."""
+
+    time: float
+    events_per_second: float
+    updates_per_second: float
+    lag: int
+    online_rmse: float | None
+    baseline_rmse: float | None
 
 
 class Live(msgspec.Struct, kw_only=True):
@@ -67,15 +79,19 @@ class Live(msgspec.Struct, kw_only=True):
     expired_messages: int
     engine: str
     engine_description: str
-    devices: list[DeviceStatus]
+    devices: list[DeviceUse]
     lag: int
     events_per_second: float
     updates_per_second: float
     online_rmse: float | None
+    baseline_rmse: float | None
     training_rmse: float | None
     learning_rate: float
     regularisation: float
+    checkpoint_overdue: float
     activity: Activity
+    rejections: list[Rejected]
+    """The latest few, newest first."""
 
 
 class Status(msgspec.Struct, kw_only=True):
@@ -87,17 +103,18 @@ class Status(msgspec.Struct, kw_only=True):
     users: int
     items: int
     ratings: int
-    epochs: int
-    converged: bool
+    epochs: int | None = None
+    converged: bool | None = None
     offsets: list[Position]
-    checkpointed: float | None
+    checkpointed: float | None = None
     snapshot: str | None
-    daemon: Live | None
-    """None if no daemon is running."""
+    snapshot_created: float | None
+    daemon: Live | None = None
+    """None if nothing is learning."""
 
     @property
-    def ready(self) -> bool:
-        return self.daemon is not None and self.daemon.hindrance is None
+    def hindrance(self) -> str | None:
+        return self.daemon.hindrance if self.daemon else None
 
 
 @cache

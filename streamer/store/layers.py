@@ -111,6 +111,9 @@ class StoredLayer:
         _native.interleave(user, item, rating, self.ts, as_bytes(events))
         return events
 
+    def events_of(self, user: int) -> Array:
+        return np.frombuffer(_native.entries_of(self._arrays, user), EVENT)
+
     @classmethod
     def _blank(cls, size: int, cuts: Array) -> Self:
         offsets = np.empty(len(cuts) + 1, np.int64)
@@ -119,7 +122,7 @@ class StoredLayer:
     def _first(self, size: int) -> Self:
         return replace(self, ratings=self.ratings[:size], ts=self.ts[:size])
 
-    @property
+    @cached_property
     def _arrays(self) -> tuple[Array, Array, Array]:
         return as_bytes(self.ratings), self.ts, self.offsets
 

@@ -1,5 +1,8 @@
 """The ledger: everything that was accepted, from ids to rows to the journal to history."""
 
+from bisect import bisect_right
+from itertools import chain
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +16,11 @@ from streamer.store.disk import Disk
 from streamer.store.history import History
 from streamer.store.ids import IdIndex
 from streamer.store.journal import Journal, read_journal
+from streamer.store.present import Present, Unfolded
 from streamer.store.records import Progress, Record
 
 _RECORD_WEIGHT = 100  # What a record costs in memory, in events.
+_POSITION = attrgetter("position")
 
 
 class Ledger:
@@ -26,7 +31,7 @@ class Ledger:
         with frames.parsing(directory):
             self.history = History(directory / "history", disk, workers)
             self._recovered = self.journal.recover(self.contents.progress.position)
-            if unfolded := _unfolded(directory, self._recovered, self.contents.progress):
+            if unfolded := _beyond(directory, self._recovered, self.contents.progress):
                 _require_rows(unfolded, self.contents.rows)
                 with self.history.tidied():
                     self.history.fold(unfolded)
@@ -36,11 +41,21 @@ class Ledger:
         self.pending_weight = 0
         self._cut: list[Record] = []
         self._freed: list[tuple[Side, Array]] = []
+        self._unfolded = Unfolded(self.progress.position)
 
     @property
     def contents(self) -> Contents:
         """History, as of the last fold."""
         return self.history.contents
+
+    def present(self) -> Present:
+        """All that has been recorded. This may overlap a `fold`, and its result anything."""
+        cut, contents, unfolded = self._cut, self.contents, self._unfolded  # A fold empties `_cut`.
+        if unfolded.after != contents.progress.position:
+            unfolded = self._unfolded = Unfolded(contents.progress.position)
+        position = unfolded.position
+        news = (it[bisect_right(it, position, key=_POSITION) :] for it in (cut, self._pending))
+        return Present(contents, unfolded, list(chain(*news)))
 
     def take_tail(self, position: int) -> list[Record] | None:
         """All the records after a checkpoint's position, or None if the journal lacks some.
@@ -91,7 +106,7 @@ class Ledger:
             finally:
                 if self.contents.progress.position == self._cut[-1].position:
                     self._freed += _removed_rows(self._cut)
-                    self._cut = []
+                    self._cut, self._unfolded = [], Unfolded(self.contents.progress.position)
             self.history.compact()
 
     def expire(self, horizon: int) -> None:
@@ -118,7 +133,7 @@ def read_totals(directory: Path) -> Totals:
     folded = read_manifest(directory / "history").totals
     progress, ids = folded.progress, list(folded.ids)
     records, _ = read_journal(directory / "journal", progress.position)
-    for record in _unfolded(directory, records, progress):
+    for record in _beyond(directory, records, progress):
         progress = progress.after(record)
         for side, change in zip(Side, record.changes, strict=True):
             ids[side] += len(change.added) - len(change.removed)
@@ -141,7 +156,7 @@ def _removed_rows(records: list[Record]) -> list[tuple[Side, Array]]:
     return [(side, rows) for side, rows in removed if len(rows)]
 
 
-def _unfolded(directory: Path, records: list[Record], folded: Progress) -> list[Record]:
+def _beyond(directory: Path, records: list[Record], folded: Progress) -> list[Record]:
     records = [record for record in records if record.position > folded.position]
     for expected, record in enumerate(records, folded.position + 1):
         if record.position != expected:

@@ -25,6 +25,10 @@ class Manifest(msgspec.Struct, kw_only=True):
     mean: float
     rating_min: float
     rating_max: float
+    spread: float
+    regularisation: float
+    model: str
+    precision: str
     factors: int
     users: int
     items: int

@@ -20,6 +20,8 @@ class Owner(msgspec.Struct, frozen=True):
     pid: int | None = None
     url: str | None = None
     """Where its HTTP server is, if it is a daemon."""
+    key: str | None = None
+    """A bearer token that the server takes for as long as this process lives."""
     embedded_broker: str | None = None
     topic: str | None = None
 

@@ -36,6 +36,10 @@ class Weights(NamedTuple):
     mean: float
     lowest: float
     highest: float
+    spread: float
+    regularisation: float
+    model: str
+    precision: str
     factors: int
     pieces: Callable[[Side], Iterable[tuple[Array, Array]]]
     """A side's biases and factors as float32, in row order, free rows included."""
@@ -73,12 +77,16 @@ def overdue_snapshots(directory: Path, deleted_ids: int, before: float) -> list[
     """Those made before this time that may hold an id which has since been deleted."""
 
     def is_overdue(path: Path) -> bool:
-        made = datetime.fromisoformat(path.name.partition("-")[2]).timestamp()
+        made = made_at(path)
         with suppress(OSError, StateError):  # One that cannot say may hold any.
             return made < before and names.read_manifest(path).deleted_ids < deleted_ids
         return made < before and deleted_ids > 0
 
     return [path for _, path in numbered(directory) if is_overdue(path)]
+
+
+def made_at(snapshot: Path) -> float:
+    return datetime.fromisoformat(snapshot.name.partition("-")[2]).timestamp()
 
 
 def numbered(directory: Path) -> list[tuple[int, Path]]:
@@ -103,6 +111,10 @@ def _write_files(
         mean=weights.mean,
         rating_min=weights.lowest,
         rating_max=weights.highest,
+        spread=weights.spread,
+        regularisation=weights.regularisation,
+        model=weights.model,
+        precision=weights.precision,
         factors=weights.factors,
         users=int(used[Side.USER].sum()),
         items=int(used[Side.ITEM].sum()),

@@ -71,7 +71,7 @@ def test_evaluate_writes_the_predictions_it_scored_in_time_order(tmp_path, ratin
     out = tmp_path / "predictions.txt"
     report = json.loads(streamer("evaluate", ratings, "--predictions", out, "--json").stdout)
     error = np.sqrt(np.mean((np.loadtxt(out) - EVENTS.rating) ** 2))
-    assert report == {"events": 3000, "rmse": pytest.approx(error)}
+    assert report == {"events": 3000, "rmse": pytest.approx(error), "bad_rows": 0}
 
 
 def test_one_thread_and_a_seed_repeat_bit_for_bit(tmp_path, ratings):
@@ -99,7 +99,8 @@ def test_a_dry_run_prints_events(tmp_path):
 
 
 def test_progress_is_drawn_only_on_a_terminal(ratings):
-    assert streamer("evaluate", ratings).stderr == ""
+    (line,) = streamer("evaluate", ratings).stderr.splitlines()
+    assert "Reading" in line
     screen, terminal = pty.openpty()
     environment, drawn = os.environ | {"TERM": "xterm"}, b""
     with subprocess.Popen([*STREAMER, "evaluate", ratings], stderr=terminal, env=environment):

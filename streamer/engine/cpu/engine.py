@@ -14,6 +14,7 @@ from streamer.errors import InputError
 from streamer.ratings import EVENT, Array, Band, Grid, Side, as_bytes, balanced_cuts
 
 _EVENTS_PER_THREAD = 2048  # Fewer than this do not pay for starting a thread.
+_SCORES_PER_THREAD = 1 << 16
 _ROW_RATINGS = 1 << 18  # In a row of the grid: enough to reuse each column while it is cached.
 _LEAST_ROWS = 16  # With fewer, the order of the blocks is not random enough.
 
@@ -85,6 +86,12 @@ class CpuEngine(Engine):
         ]
         shuffled = [rows[at] for at in np.random.default_rng(seed).permutation(len(rows))]
         return self._trainer.replay(shuffled, columns, rule.packed(), workers, seed)
+
+    def score(self, asker: Array, items: Array, by_angle: bool = False) -> Array:
+        scores = np.empty(len(items), np.float32)
+        workers = min(self._threads, len(items) // _SCORES_PER_THREAD + 1)
+        self._trainer.score(as_bytes(asker), by_angle, items, scores, workers)
+        return scores
 
     def cancel(self) -> None:
         self._trainer.cancel()

@@ -99,6 +99,9 @@ class CudaEngine(Engine):
     def replay(self, grid: Grid, rule: Rule, seed: int) -> float:
         return self._replayer.replay(grid, rule, seed)
 
+    def score(self, asker: Array, items: Array, by_angle: bool = False) -> Array:
+        return self._tables.score(asker, items, by_angle)
+
     def cancel(self) -> None:
         self._replayer.cancel()
 

@@ -63,6 +63,22 @@ class Tables:
             with self.stream.lent(values) as pinned:
                 self._move("scatter", side, rows, pinned)
 
+    def score(self, asker: Array, items: Array, by_angle: bool) -> Array:
+        self.require(Side.ITEM, items)
+        stream, workers = self.stream, min(len(items), self.device.warps)
+        with (
+            self.in_use() as tables,
+            stream.lent(asker) as row,
+            stream.lent(items) as numbers,
+            stream.lent(np.empty(len(items), np.float32)) as scores,
+        ):
+            asked = row.at(), np.int32(by_angle), numbers.at()
+            sizes = np.int64(len(items)), np.int64(workers)
+            stream.run_workers("score", workers, tables[Side.ITEM], *asked, scores.at(), *sizes)
+            scored = stream.mark()
+        scored.wait()
+        return scores.view(np.float32).copy()
+
     def plan_epoch(self, side: Side, counts: Array, rule: Rule) -> None:
         self.require(side, np.arange(len(counts))[-1:])
         variance = np.float32((rule.user_variance, rule.item_variance)[side])

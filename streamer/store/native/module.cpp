@@ -2,6 +2,7 @@
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
+#include "by_user.h"
 #include "order.h"
 #include "row_index.h"
 
@@ -45,6 +46,10 @@ Target target(const TargetArrays& layer, int64_t columns, int64_t room) {
   return {ratings.data, ts.data(), offsets.data()};
 }
 
+nb::bytes bytes_of(const std::vector<Event>& events) {
+  return nb::bytes(events.data(), events.size() * sizeof(Event));
+}
+
 // Adds `change` to the counts of both rows of every record that is a rating and not a delete.
 template <class Record>
 void tally(const Bytes& records, int change, const Array<int32_t>& users,
@@ -81,6 +86,18 @@ NB_MODULE(_native, module) {
       }, WithoutGil())
       .def("release", [](RowIndex& self, const Rows& rows) { self.release(span(rows)); })
       .def("__len__", &RowIndex::size);
+
+  nb::class_<EventsByUser>(module, "EventsByUser")
+      .def(nb::init<>())
+      .def("add", [](EventsByUser& self, const Bytes& events, const Array<int32_t>& of_item) {
+        self.add(structs<const Event>(events), span(of_item));
+      })
+      .def("of", [](const EventsByUser& self, int user) { return bytes_of(self.of(user)); });
+
+  module.def("entries_of", [](const SourceArrays& layer, int user) {
+    const int64_t columns = columns_of(layer);
+    return bytes_of(entries_of(source(layer, columns), columns, user));
+  });
 
   module.def("interleave", [](const Rows& users, const Rows& items, const Array<const float>& ratings,
                               const Array<const int64_t>& ts, const Array<uint8_t>& to) {

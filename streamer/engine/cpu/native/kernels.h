@@ -1,4 +1,4 @@
-// What an instruction set provides: the three hot loops, for one storage type and row width.
+// What an instruction set provides: the hot loops, for one storage type and row width.
 #pragma once
 
 #include <cstddef>
@@ -33,6 +33,7 @@ struct Kernels {
   double (*learn)(Model, Event* events, float* predictions, int64_t count);
   void (*rehearse)(Model, const Event* ring, const int32_t* slots, int64_t count);
   double (*replay)(Model, Stretch);
+  void (*score)(Model, Row& asker, bool by_angle, const int32_t* items, float* scores, int64_t count);
 };
 
 Kernels portable_kernels(bool half, int width);

@@ -11,7 +11,7 @@ namespace streamer {
 template <class Simd, class Stored, int Width>
 class Loops {
  public:
-  static constexpr Kernels kernels() { return {learn, rehearse, replay}; }
+  static constexpr Kernels kernels() { return {learn, rehearse, replay, score}; }
 
  private:
   using Vector = typename Simd::Vector;
@@ -154,6 +154,18 @@ class Loops {
       user.bias = bias;
     }
     return static_cast<double>(squares) * model.rule.spread * model.rule.spread;
+  }
+
+  static void score(Model model, Row& asker, bool by_angle, const int32_t* items, float* scores,
+                    int64_t count) {
+    Factors p, q;
+    load(model, asker, p);
+    for (int64_t at = 0; at < count; ++at) {
+      if (at + kAhead < count) prefetch(model, item_row(model, items[at + kAhead]));
+      Row& item = item_row(model, items[at]);
+      load(model, item, q);
+      scores[at] = by_angle ? along(dot(model, p, q), dot(model, q, q)) : item.bias + dot(model, p, q);
+    }
   }
 };
 

@@ -103,5 +103,10 @@ NB_MODULE(_native, module) {
                         const Array<const float>& rule, int workers, uint64_t seed) {
         return self.replay(grid_from(rows, columns), columns, rule_from(rule), workers, seed);
       }, WithoutGil())
+      .def("score", [](Trainer& self, const Bytes& asker, bool by_angle, const Rows& items,
+                       const Array<float>& scores, int workers) {
+        require(scores.size() == items.size(), "one score for each item");
+        self.score(structs<const std::byte>(asker), by_angle, span(items), scores.data(), workers);
+      }, WithoutGil())
       .def("cancel", &Trainer::cancel);
 }

@@ -70,22 +70,44 @@ class Trainer {
     });
   }
 
+  void score(Span<const std::byte> asker, bool by_angle, Span<const int32_t> items, float* scores,
+             int workers) {
+    alignas(64) std::byte aligned[sizeof(Row) + kMaxWidth * sizeof(float)];
+    require(size_t(asker.size) == tables_[0].row_bytes(), "that is not one row");
+    std::copy(asker.begin(), asker.end(), aligned);
+    {
+      const auto pass = gate_.together();
+      const auto is_held = [&](int row) { return holds(1, row); };
+      require(std::all_of(items.begin(), items.end(), is_held), "no such row");
+    }
+    in_runs(items.size, kStretch, workers, [&](int64_t first, int64_t count) {
+      const auto pass = gate_.together();
+      Row& row = *reinterpret_cast<Row*>(aligned);
+      kernels_.score(model({}), row, by_angle, &items[first], scores + first, count);
+      return 0.0;
+    });
+  }
+
   // Ends the running replay, and any later one, at once.
   void cancel() { cancelled_ = true; }
 
  private:
   static constexpr int64_t kRun = 256;       // Consecutive samples that a Hogwild! worker takes.
-  static constexpr int64_t kStretch = 4096;  // Replay updates between two looks at the gate.
+  static constexpr int64_t kStretch = 4096;  // Updates or scores between two looks at the gate.
 
   // Batch-Hogwild!: workers take runs in turn and update with no locks.
   template <class Train>
   static double hogwild(int64_t count, int workers, Train train) {
-    if (workers == 1) return train(0, count);
+    return workers == 1 ? train(0, count) : in_runs(count, kRun, workers, train);
+  }
+
+  template <class Work>
+  static double in_runs(int64_t count, int64_t run, int workers, Work work) {
     std::atomic<int64_t> next{0};
     return sum_over_workers(workers, [&](int) {
       double total = 0;
-      for (int64_t first; (first = next.fetch_add(kRun)) < count;)
-        total += train(first, std::min(kRun, count - first));
+      for (int64_t first; (first = next.fetch_add(run)) < count;)
+        total += work(first, std::min(run, count - first));
       return total;
     });
   }

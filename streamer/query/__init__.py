@@ -1,0 +1,1 @@
+"""Predictions and recommendations, by the same code from a live model and from a snapshot."""

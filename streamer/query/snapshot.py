@@ -1,0 +1,62 @@
+"""A snapshot, loaded for queries."""
+
+from pathlib import Path
+
+import numpy as np
+
+from streamer.engine.cpu.engine import CpuEngine
+from streamer.engine.rows import Shape
+from streamer.engine.rule import Rule
+from streamer.events import Ids
+from streamer.query.view import View
+from streamer.ratings import Array, Side
+from streamer.store.ids import IdIndex
+from streamer.store.snapshot_reader import Rows, read_snapshot
+
+_ROWS_AT_ONCE = 4096
+
+
+class SnapshotView(View):
+    """Its rows go back into an engine, in the units and precision they were learned in. That loses
+    nothing, and in fp16 it halves what a recommendation has to read."""
+
+    def __init__(self, path: Path, threads: int) -> None:
+        snapshot = read_snapshot(path)
+        self.path, self.manifest = snapshot.path, (about := snapshot.manifest)
+        self.engine = CpuEngine(Shape(about.model, about.factors, about.precision), threads)
+        self.rule = Rule(
+            about.mean,
+            about.spread,
+            about.rating_min,
+            about.rating_max,
+            lambda_=about.regularisation,
+        )
+        if about.model == "plain":
+            self.rule = self.rule._replace(lambda_prior=0, user_variance=0)
+        for side, rows in zip(Side, snapshot.sides, strict=True):
+            self._load(side, rows)
+        self._index = IdIndex(rows.ids.chunks for rows in snapshot.sides)
+        items = snapshot.sides[Side.ITEM]
+        self._item_ids, self._item_counts = items.ids.combine_chunks(), items.counts
+        self._offsets, self._rated = snapshot.rated_offsets, snapshot.rated_items
+
+    def find(self, side: Side, ids: Ids) -> Array:
+        return self._index.find(side, ids)
+
+    def item_counts(self) -> Array:
+        return self._item_counts
+
+    def item_ids(self, rows: Array) -> list[str]:
+        return list(self._item_ids.take(rows).to_pylist())
+
+    def rated(self, user: int) -> Array:
+        return self._rated[self._offsets[user] : self._offsets[user + 1]]
+
+    def _load(self, side: Side, stored: Rows) -> None:
+        shape, spread = self.engine.shape, self.rule.spread
+        for start in range(0, len(stored.biases), _ROWS_AT_ONCE):
+            rows = np.arange(start, min(start + _ROWS_AT_ONCE, len(stored.biases)), dtype=np.int32)
+            values = np.zeros(len(rows), shape.dtype)
+            values["bias"] = stored.biases[rows] / spread
+            values["factors"][:, : shape.factors] = stored.factors[rows] / np.float32(spread**0.5)
+            self.engine.write(side, rows, values)

@@ -1,0 +1,57 @@
+// Finds one user's events: in a layer, and among those that are not yet folded.
+#pragma once
+
+#include <deque>
+
+#include "order.h"
+
+namespace streamer {
+
+inline std::vector<Event> entries_of(const Source& layer, int64_t columns, int user) {
+  std::vector<Event> found;
+  const auto before = [user](const Rating& rating) { return rating.user < user; };
+  for (int64_t column = 0; column < columns; ++column) {
+    const Rating* last = layer.ratings + layer.offsets[column + 1];
+    const Rating* at = std::partition_point(layer.ratings + layer.offsets[column], last, before);
+    for (; at < last && at->user == user; ++at)
+      found.push_back({user, at->item, at->rating, layer.ts[at - layer.ratings]});
+  }
+  return found;
+}
+
+// Each event is linked to the one that its user had before it.
+class EventsByUser {
+ public:
+  // Counts each rating towards its item, too.
+  void add(Span<const Event> events, Span<int32_t> of_item) {
+    for (const Event& event : events) {
+      require(event.user >= 0 && uint32_t(event.item) < of_item.size, "no such row");
+      if (newest_.size() <= size_t(event.user)) newest_.resize(event.user + size_t{1}, kNone);
+      links_.push_back({event, newest_[event.user]});
+      newest_[event.user] = links_.size() - 1;
+      of_item[event.item] += event.rating == event.rating;
+    }
+  }
+
+  // In arrival order.
+  std::vector<Event> of(int user) const {
+    std::vector<Event> found;
+    int32_t at = size_t(user) < newest_.size() ? newest_[user] : kNone;
+    for (; at != kNone; at = links_[at].previous) found.push_back(links_[at].event);
+    std::reverse(found.begin(), found.end());
+    return found;
+  }
+
+ private:
+  static constexpr int32_t kNone = -1;
+
+  struct Link {
+    Event event;
+    int32_t previous;
+  };
+
+  std::deque<Link> links_;
+  std::vector<int32_t> newest_;  // By user row.
+};
+
+}  // namespace streamer

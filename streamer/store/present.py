@@ -1,0 +1,88 @@
+"""The ledger as queries see it: history, with the records that are not yet folded on top."""
+
+import threading
+from bisect import bisect_right
+
+import numpy as np
+
+from streamer.ratings import EVENT, Array, Side, as_bytes, joined
+from streamer.store import _native
+from streamer.store.contents import Contents
+from streamer.store.pages import PAGE_ROWS
+from streamer.store.records import Record
+
+_DELETED = -(2**31)  # Added to a count, it leaves less than none.
+
+
+class Unfolded:
+    """An index of the records that follow one position. Queries fill it, so intake pays nothing.
+
+    A row is not reused until its delete is folded, so among them each row has one id.
+    """
+
+    def __init__(self, after: int) -> None:
+        self.after = self.position = after
+        self.lock = threading.Lock()
+        self.events = _native.EventsByUser()
+        self.item_ids: dict[int, str] = {}
+        self.gains = np.zeros(0, np.int32)
+        """How many ratings each item row has had."""
+
+    def add(self, record: Record, folded_items: int) -> None:
+        added, ids, removed = record.changes[Side.ITEM]
+        rows = max(folded_items, int(added.max()) + 1) if len(added) else folded_items
+        if rows > len(self.gains):
+            self.gains = np.pad(self.gains, (0, rows + rows // 64 - len(self.gains)))
+        self.events.add(as_bytes(record.events), self.gains)
+        if len(added):
+            self.item_ids.update(zip(added.tolist(), ids.to_pylist(), strict=True))
+        self.gains[removed] = _DELETED
+        self.position = record.position
+
+
+class Present:
+    def __init__(self, contents: Contents, unfolded: Unfolded, news: list[Record]) -> None:
+        """`news` are records that the index may still lack."""
+        self._contents, self._unfolded, self._news = contents, unfolded, news
+
+    def item_counts(self) -> Array:
+        """How many ratings each row has: none or fewer if it is free or deleted.
+
+        Until the next fold, a rating counts even if it is a repeat, or has been deleted.
+        """
+        folded = self._contents.counts[Side.ITEM]
+        with self._unfolded.lock:
+            gains = self._caught_up().gains
+            if not len(gains):
+                return folded
+            counts = gains.copy()
+        counts[: len(folded)] += folded
+        return counts
+
+    def item_id(self, row: int) -> str:
+        """Of a row that has a count."""
+        pages = self._contents.pages[Side.ITEM]
+        return (
+            self._unfolded.item_ids.get(row) or pages[row // PAGE_ROWS].ids[row % PAGE_ROWS].as_py()
+        )
+
+    def rated(self, user: int) -> Array:
+        """The item rows that hold a rating by this user row."""
+        with self._unfolded.lock:
+            unfolded = np.frombuffer(self._caught_up().events.of(user), EVENT)
+        stacks = self._contents.stacks
+        stack = stacks[bisect_right(stacks, user, key=lambda it: it.first_user) - 1]
+        events = joined([*(layer.events_of(user) for layer in stack.layers), unfolded], EVENT)
+        if np.isnan(events["rating"]).any():
+            # Each pair's latest event counts, and of two at one time the later arrival.
+            events = events[np.lexsort((events["ts"], events["item"]))]
+            is_last = np.append(np.diff(events["item"]) != 0, True)
+            events = events[is_last & ~np.isnan(events["rating"])]
+        return events["item"]
+
+    def _caught_up(self) -> Unfolded:
+        for record in self._news:
+            if record.position > self._unfolded.position:
+                self._unfolded.add(record, self._contents.rows[Side.ITEM])
+        self._news = []
+        return self._unfolded
