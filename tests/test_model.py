@@ -8,7 +8,7 @@ from jsonschema import Draft202012Validator
 import streamer
 from streamer.daemon.offline import bulk_load, open_pipeline
 from streamer.settings import Settings
-from tests.support.data import DELETE, events_of, manifest_of, numpy_predictions, schema
+from tests.support.data import DELETE, counts_of, events_of, manifest_of, numpy_predictions, schema
 
 STAR_WARS, EMPIRE, JEDI = "260", "1196", "1210"
 
@@ -64,6 +64,49 @@ def test_recommendations_are_the_best_unrated_items(model, real_split):
 
 def test_an_unknown_user_gets_the_best_rated_items(model):
     assert "318" in dict(model.recommend("nobody", 10))  # The Shawshank Redemption.
+
+
+def test_the_top_ten_are_not_obscure(snapshot, model):
+    counts = counts_of(snapshot, "item")
+    offered = [counts[item] for user in range(1, 672) for item, _ in model.recommend(user)]
+    assert np.median(offered) >= 20
+    assert np.mean(np.array(offered) == 1) < 0.01
+
+
+def test_lists_and_counts_narrow_the_choice(snapshot, model):
+    ranked, counts = [it.item for it in model.recommend(15, 10**6)], counts_of(snapshot, "item")
+
+    def chosen(n=10, **options):
+        return [item for item, _ in model.recommend(15, n, **options)]
+
+    assert chosen() == ranked[:10]
+    assert chosen(exclude=[ranked[0], "nothing"]) == ranked[1:11]
+    assert (
+        chosen(candidates=[*ranked[500:400:-1], "nothing"], exclude=ranked[401]) == ranked[402:412]
+    )
+    assert chosen(min_ratings=50) == [it for it in ranked if counts[it] >= 50][:10]
+    assert chosen(candidates=[]) == chosen(0) == []
+    assert model.similar(STAR_WARS, 1, exclude=[EMPIRE])[0].item == JEDI
+
+
+def test_a_visitor_is_served_as_well_as_a_user_with_the_same_ratings(model, real_split):
+    errors = []
+    for user in range(1, 200):
+        own, held_out = (it.take(np.flatnonzero(np.asarray(it.user) == user)) for it in real_split)
+        ratings, items = dict(zip(own.item.to_pylist(), own.rating, strict=True)), held_out.item
+        offered = dict(
+            model.recommend_to_visitor(ratings, 10**4, candidates=[*items.to_pylist(), *ratings])
+        )
+        assert not offered.keys() & set(map(str, ratings))
+        rows = zip(
+            map(str, items.to_pylist()), held_out.rating, model.predict(user, items), strict=True
+        )
+        errors += [
+            (offered[it] - truth, known - truth) for it, truth, known in rows if it in offered
+        ]
+    as_visitor, as_user = np.sqrt(np.mean(np.square(errors), axis=0))
+    assert as_visitor == pytest.approx(as_user, rel=0.01)
+    assert model.recommend_to_visitor({"nothing": 5}) == model.recommend("nobody")
 
 
 def test_similar_films_are_the_sequels(model):

@@ -81,7 +81,7 @@ def resolve(flags: dict[str, Any], config: Path | None) -> dict[str, Any]:
     file = _read_config(config) if config else {}
     values: dict[str, Any] = {}
     for name, flag in flags.items():
-        key, variable = _key(name), f"STREAMER_{name.rstrip('_').upper()}"
+        key, variable = _key(name), variable_of(name)
         if name == "kafka":
             values[name] = _kafka(file.get(key, {}), os.environ.get(variable, ""), flag or [])
             continue
@@ -95,6 +95,10 @@ def resolve(flags: dict[str, Any], config: Path | None) -> dict[str, Any]:
                 values[name] = _parsed(_FIELDS[name], source, _text(value))
                 break
     return values
+
+
+def variable_of(name: str) -> str:
+    return f"STREAMER_{name.rstrip('_').upper()}"
 
 
 def _key(name: str) -> str:

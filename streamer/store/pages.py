@@ -42,6 +42,10 @@ class Page:
         return frames.encode(_Header(), text_arrays(self.ids))
 
 
+def id_at(pages: Sequence[Page], row: int) -> str:
+    return str(pages[row // PAGE_ROWS].ids[row % PAGE_ROWS].as_py())
+
+
 def changed_pages(
     pages: Sequence[Page], changes: Sequence[RowChanges]
 ) -> Iterator[tuple[int, Page]]:

@@ -8,7 +8,7 @@ import numpy as np
 from streamer.ratings import EVENT, Array, Side, as_bytes, joined
 from streamer.store import _native
 from streamer.store.contents import Contents
-from streamer.store.pages import PAGE_ROWS
+from streamer.store.pages import id_at
 from streamer.store.records import Record
 
 _DELETED = -(2**31)  # Added to a count, it leaves less than none.
@@ -61,10 +61,7 @@ class Present:
 
     def item_id(self, row: int) -> str:
         """Of a row that has a count."""
-        pages = self._contents.pages[Side.ITEM]
-        return (
-            self._unfolded.item_ids.get(row) or pages[row // PAGE_ROWS].ids[row % PAGE_ROWS].as_py()
-        )
+        return self._unfolded.item_ids.get(row) or id_at(self._contents.pages[Side.ITEM], row)
 
     def rated(self, user: int) -> Array:
         """The item rows that hold a rating by this user row."""

@@ -4,7 +4,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import batch, files, kafka, scale, stream
+from tests.benchmarks import batch, files, kafka, queries, scale, stream
 from tests.benchmarks.datasets import Datasets
 
 SECTIONS = {
@@ -12,6 +12,7 @@ SECTIONS = {
     "stream": stream.run,
     "files": files.run,
     "kafka": kafka.run,
+    "queries": queries.run,
     "scale": scale.run,
     "surprise": batch.beside_surprise,
 }

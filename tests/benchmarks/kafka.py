@@ -3,7 +3,7 @@
 import shutil
 import signal
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from statistics import median
 
 import msgspec
@@ -73,7 +73,7 @@ def running(state, address, *options):
         shutil.rmtree(state)
 
 
-def intake_rate(data, address, count):
+def intake_rate(data, address, count, meanwhile=nullcontext):
     """From the first sight of a learned event until all are learned."""
 
     def learned():
@@ -81,10 +81,11 @@ def intake_rate(data, address, count):
 
     with running(data.new_path(), address) as daemon:
         daemon.wait_until_ready()
-        first, started = wait_for(learned), time.perf_counter()
-        while learned() < count:
-            time.sleep(0.1)
-        return (count - first) / (time.perf_counter() - started)
+        with meanwhile(daemon):
+            first, started = wait_for(learned), time.perf_counter()
+            while learned() < count:
+                time.sleep(0.1)
+            return (count - first) / (time.perf_counter() - started)
 
 
 def decode_rate(address, count):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from streamer import load
 from streamer.ingest.encode import json_lines
 from streamer.ingest.samples import generated
 from tests.support.data import manifest_of, snapshot_rmse, write_csv
@@ -70,6 +71,8 @@ def test_the_daemon_runs_on_two_devices_and_carries_on_with_the_cpu(gpus, broker
         assert metrics["streamer_device_memory_bytes", device] > 0
     assert manifest_of(snapshot)["events"] == 4000
     assert snapshot_rmse(snapshot, EVENTS) < 0.8 * EVENTS.rating.std()
+    live, stored = daemon.ask("recommend", user=7)["items"], load(snapshot).recommend(7)
+    assert {it["item"]: it["score"] for it in live} == pytest.approx(dict(stored), abs=0.02)
     checksums = manifest_of(snapshot)["checksums"]
     daemon.stop()
 

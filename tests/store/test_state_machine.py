@@ -12,6 +12,8 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule
 
+from streamer.daemon.live import LiveView
+from streamer.query.answers import Choice, id_column, recommend
 from streamer.ratings import Side
 from streamer.store import history, pages
 from streamer.store.disk import Disk
@@ -66,6 +68,16 @@ class StoreMachine(RuleBasedStateMachine):
         self.patch.setattr(pages, "PAGE_ROWS", 4)
         self.directory, self.disk, self.tally = Path(tempfile.mkdtemp()), FillingDisk(), Tally()
         self.pipeline = opened(self.directory, self.disk, factors=1)
+
+    @rule(user=names)
+    def recommend(self, user):
+        """An item whose ratings are all deleted may stay on offer until the next fold."""
+        held = [pair for pair, (rating, _) in self.tally.pairs.items() if rating is not DELETE]
+        rated = {item for rater, item in held if rater == user}
+        ranking = recommend(LiveView(self.pipeline), id_column([user]), Choice(len(NAMES)))
+        offered = {item for item, _ in ranking.items}
+        assert {item for _, item in held} - rated <= offered <= self.tally.known[Side.ITEM] - rated
+        assert ranking.known == (user in self.tally.known[Side.USER])
 
     @rule(rows=batches, full=st.booleans())
     def accept(self, rows, full):

@@ -1,15 +1,20 @@
 """The product and a broker as processes of their own."""
 
 import json
+import os
+import re
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 import time
-import urllib.error
-import urllib.request
+from contextlib import closing
+from http.client import HTTPConnection
 from pathlib import Path
+from urllib.parse import urlencode, urlsplit
 
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from streamer.store.owner import current_owner
@@ -39,33 +44,60 @@ def streamer(*arguments, code=0, command=STREAMER, **options):
     return done
 
 
-class Daemon:
-    def __init__(self, state_dir, log, arguments, command=STREAMER):
-        self.state_dir, self.latest, self._log = state_dir, state_dir / "snapshots" / "latest", log
-        arguments = ["run", "--state-dir", state_dir, "--listen", "127.0.0.1:0", *arguments]
+def require_tool(name):
+    """`.ci/run` installs them all."""
+    return shutil.which(name) or pytest.skip(f"{name} is not installed")
+
+
+class Server:
+    """`streamer serve`, or with other arguments the daemon."""
+
+    def __init__(self, log, *arguments, command=STREAMER, **environment):
+        self._log = log
+        arguments = [arguments[0], "--listen", "127.0.0.1:0", *arguments[1:]]
         with log.open("w") as output:
-            self.process = subprocess.Popen([*command, *map(str, arguments)], stderr=output)
+            self.process = subprocess.Popen(
+                [*command, *map(str, arguments)], stderr=output, env=os.environ | environment
+            )
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.wait()
+        assert "Traceback" not in self.log
 
     @property
     def log(self):
         return self._log.read_text()
 
     @property
-    def owner(self):
-        def announced():
+    def url(self):
+        def logged():
             assert self.process.poll() is None, self.log
-            owner = current_owner(self.state_dir)
-            return owner and owner.pid == self.process.pid and owner.url and owner
+            return re.search(r"http://[\d.]+:\d+", self.log)
 
-        return wait_for(announced)
+        return wait_for(logged)[0]
+
+    def request(self, route, body=None, headers=(), method=None):
+        """The status, text and headers. A body that is not bytes is sent as JSON."""
+        data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
+        address = urlsplit(self.url)
+        with closing(HTTPConnection(address.hostname, address.port, timeout=30)) as connection:
+            connection.request(
+                method or ("GET" if body is None else "POST"), route, data, dict(headers)
+            )
+            response = connection.getresponse()
+            return response.status, response.read().decode(), response.headers
 
     def get(self, route):
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        try:
-            with direct.open(self.owner.url + route, timeout=30) as response:
-                return response.status, response.read().decode()
-        except urllib.error.HTTPError as error:
-            return error.code, error.read().decode()
+        return self.request(route)[:2]
+
+    def ask(self, question, body=None, **parameters):
+        status, text, _ = self.request(f"/v1/{question}?{urlencode(parameters, True)}", body)
+        assert status == 200, text
+        return json.loads(text)
 
     def wait_until_ready(self):
         wait_for(lambda: self.get("/-/ready")[0] == 200)
@@ -93,12 +125,31 @@ class Daemon:
     def wait_for_metric(self, name, least, seconds=60):
         wait_for(lambda: self.metrics()[name] >= least, seconds)
 
+    def stop(self, how=signal.SIGTERM):
+        self.process.send_signal(how)
+        assert self.process.wait(30) == (-how if how == signal.SIGKILL else 0), self.log
+
+
+class Daemon(Server):
+    def __init__(self, state_dir, log, arguments, **options):
+        self.state_dir, self.latest = state_dir, state_dir / "snapshots" / "latest"
+        super().__init__(log, "run", "--state-dir", state_dir, *arguments, **options)
+
+    @property
+    def owner(self):
+        def announced():
+            assert self.process.poll() is None, self.log
+            owner = current_owner(self.state_dir)
+            return owner and owner.pid == self.process.pid and owner.url and owner
+
+        return wait_for(announced)
+
+    @property
+    def url(self):
+        return self.owner.url
+
     def snapshot(self):
         before = self.metrics()["streamer_snapshots_total"]
         self.process.send_signal(signal.SIGUSR1)
         self.wait_for_metric("streamer_snapshots_total", before + 1)
         return self.latest.resolve()
-
-    def stop(self, how=signal.SIGTERM):
-        self.process.send_signal(how)
-        assert self.process.wait(30) == (-how if how == signal.SIGKILL else 0), self.log

@@ -1,0 +1,103 @@
+"""Queries on the model that is being learned."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from streamer import load
+from streamer.daemon.live import LiveView
+from streamer.ingest.samples import generated
+from streamer.query import answers
+from streamer.query.answers import Choice, id_column
+from streamer.ratings import Side
+from tests.support.data import DELETE, events_of, opened
+
+EVENTS = generated(5000, 100, 300)
+NOW = int(EVENTS.ts.max())
+
+
+def offered(pipeline, user, n=1000, now=math.inf):
+    return dict(answers.recommend(LiveView(pipeline, now), id_column([user]), Choice(n)).items)
+
+
+def trained(directory, **settings):
+    pipeline = opened(directory, **settings)
+    pipeline.accept(EVENTS)
+    for _ in range(10):
+        pipeline.replay()
+    return pipeline
+
+
+@pytest.mark.parametrize(("model", "precision"), [("biased", "fp16"), ("plain", "fp32")])
+def test_a_snapshot_answers_as_the_live_model_did(tmp_path, model, precision):
+    pipeline = trained(tmp_path, model=model, precision=precision)
+    stored, view = load(pipeline.snapshot()), LiveView(pipeline, math.inf)
+    assert offered(pipeline, 7) == pytest.approx(dict(stored.recommend(7, 1000)), abs=1e-5)
+    similar = answers.similar(view, id_column([7]), Choice()).items
+    assert dict(similar) == pytest.approx(dict(stored.similar(7)), abs=1e-5)
+    visitor = answers.recommend_to_visitor(
+        view, id_column([1, 2]), np.array([5, 1]), Choice()
+    ).items
+    assert dict(visitor) == pytest.approx(dict(stored.recommend_to_visitor({1: 5, 2: 1})), abs=1e-3)
+
+
+def test_a_rating_changes_the_next_recommendation(tmp_path):
+    pipeline = trained(tmp_path)
+    best, *rest = (before := offered(pipeline, 7))
+    pipeline.accept(events_of(("7", best, 1, NOW)))
+    after = offered(pipeline, 7)
+    assert after.keys() == set(rest)
+    assert all(after[item] != before[item] for item in rest[50:60])
+
+    pipeline.accept(events_of(("7", best, DELETE, NOW - 1)))
+    assert best not in offered(pipeline, 7)
+    pipeline.accept(events_of(("7", best, DELETE, NOW)))
+    assert best in offered(pipeline, 7)
+
+
+def test_a_mood_counts_until_it_has_faded(tmp_path):
+    pipeline = trained(tmp_path)
+    pipeline.accept(events_of(*(("7", f"dud {n}", 1, NOW) for n in range(5))))
+    at_once, next_month, never = (
+        np.mean([*offered(pipeline, 7, now=NOW + wait).values()]) for wait in (1, 2.6e9, math.inf)
+    )
+    assert at_once < never - 0.1
+    assert next_month == pytest.approx(never, abs=0.05)
+
+
+def test_a_query_makes_no_row(tmp_path):
+    pipeline = trained(tmp_path)
+    view, new = LiveView(pipeline), id_column(["new"])
+    before = [pipeline.ledger.ids.count(side) for side in Side], list(pipeline.learner.sizes)
+    answers.predict(view, new, new)
+    answers.recommend(view, new, Choice(10, new, new))
+    answers.recommend_to_visitor(view, new, np.ones(1), Choice())
+    answers.similar(view, new, Choice())
+    assert ([pipeline.ledger.ids.count(side) for side in Side], pipeline.learner.sizes) == before
+
+
+def test_an_empty_model_recommends_nothing(tmp_path):
+    pipeline = opened(tmp_path)
+    assert offered(pipeline, "a") == {} == dict(load(pipeline.snapshot()).recommend("a"))
+
+
+def test_queries_miss_no_rating_while_folds_and_replays_run(tmp_path):
+    pipeline, done = trained(tmp_path), False
+
+    def keep_replaying():
+        while not done:
+            pipeline.replay()
+
+    with ThreadPoolExecutor() as threads:
+        replays = threads.submit(keep_replaying)
+        try:
+            for n in range(300):
+                gone = (None, f"new {n - 1}", DELETE, NOW)
+                pipeline.accept(events_of(("7", f"new {n}", 5, NOW), gone))
+                assert not any(item.startswith("new") for item in offered(pipeline, 7))
+                assert [it for it in offered(pipeline, 8) if it.startswith("new")] == [f"new {n}"]
+        finally:
+            done = True
+    replays.result()
