@@ -283,6 +283,15 @@ components:
           items:
             type: object
             properties: {device: {type: integer}, updates: {type: integer}, memory_bytes: {type: integer}, memory_limit_bytes: {type: integer}}
+        ray:
+          type: [object, "null"]
+          properties:
+            workers: {type: integer}
+            wanted_workers: {type: integer}
+            lost_workers: {type: integer}
+            local_epochs: {type: integer}
+            updates: {type: integer}
+            bytes_moved: {type: object, properties: {ratings: {type: integer}, users: {type: integer}, items: {type: integer}}}
         training_rmse: {type: [number, "null"]}
         learning_rate: {type: number}
         regularisation: {type: number}

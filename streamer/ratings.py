@@ -1,7 +1,9 @@
 """Ratings by row number: the arrays that the store keeps and the engines train on."""
 
+from bisect import bisect_left
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -33,15 +35,31 @@ class Layer:
     offsets: Array
     hidden: Array
     """A bit, lowest first, for each rating that was replaced or deleted. Empty if none was."""
+    name: str = ""
+    """Of a stored one. Layers with the same name have the same ratings."""
+
+    @cached_property
+    def hidden_count(self) -> int:
+        return int(np.bitwise_count(self.hidden).sum())
+
+    def span(self, users: range, column: int) -> tuple[int, int]:
+        """Where these users' ratings in a column start and stop."""
+        start, stop = self.offsets[column : column + 2].tolist()
+        start = bisect_left(self.ratings["user"], users.start, start, stop)
+        return start, bisect_left(self.ratings["user"], users.stop, start, stop)
+
+    def is_hidden(self, start: int, stop: int) -> Array:
+        if not len(self.hidden):
+            return np.zeros(stop - start, np.bool_)
+        bits = np.unpackbits(self.hidden[start // 8 : (stop + 7) // 8], bitorder="little")
+        return bits[start % 8 :][: stop - start].view(np.bool_)
 
     def visible(self, start: int = 0, stop: int | None = None) -> Array:
         """The ratings at these positions that still count."""
         ratings = self.ratings[start:stop]
         if not len(self.hidden):
             return ratings
-        bits = self.hidden[start // 8 : (start + len(ratings) + 7) // 8]
-        hidden = np.unpackbits(bits, bitorder="little")[start % 8 :][: len(ratings)]
-        return ratings.compress(hidden == 0)
+        return ratings.compress(~self.is_hidden(start, start + len(ratings)))
 
 
 @dataclass(frozen=True)

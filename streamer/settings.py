@@ -131,6 +131,12 @@ def _topic(text: str) -> str:
     return text
 
 
+def _ray_address(text: str) -> str:
+    if not re.fullmatch(r"local|auto|(ray://)?[^\s/]+:\d{1,5}", text):
+        raise ValueError("HOST:PORT, ray://HOST:PORT, auto or local")
+    return text
+
+
 def _token(text: str) -> str:
     if not re.fullmatch(r"[!-~]{1,1024}", text):
         raise ValueError("up to 1,024 ASCII letters, digits and marks, with no spaces")
@@ -256,6 +262,15 @@ class Settings:
         "SIZE",
         "The most to use on each GPU, such as 4GiB. Default: 90% of what is free.",
     )
+
+    ray: str | None = _setting(
+        None,
+        _ray_address,
+        "ADDRESS",
+        "Replay on a Ray cluster: HOST:PORT, ray://HOST:PORT, auto or local.",
+    )
+    ray_workers: int = _setting(2, _whole(1, 256), "N", "How many Ray actors to replay on.")
+    ray_threads: int = _setting(1, _whole(1, 256), "N", "CPU threads for each of them.")
 
     replay_interval: float = _setting(
         60.0, duration, "DURATION", "The longest wait between replays, until converged."

@@ -46,7 +46,7 @@ for command in (
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        from streamer.serve.status import version
+        from streamer.version import version
 
         print(f"mf-streamer {version()}")
         raise typer.Exit

@@ -39,6 +39,7 @@ LEARNING = (
     "seed",
     *ENGINE,
 )
+RAY = ("ray", "ray_workers", "ray_threads")
 KEEPING = ("state_dir", "keep_snapshots")
 KAFKA = ("brokers", "topic", "kafka")
 READING = ("columns", "date_order", "encoding", "strict")

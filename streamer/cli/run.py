@@ -1,12 +1,20 @@
 """`streamer run`."""
 
-from streamer.cli.options import GUARDS, KAFKA, KEEPING, LEARNING, SERVICE, with_settings
+from streamer.cli.options import GUARDS, KAFKA, KEEPING, LEARNING, RAY, SERVICE, with_settings
 from streamer.daemon.signals import Signals
 from streamer.settings import Settings
 
 
 @with_settings(
-    *KAFKA, "embedded_broker", "schema_registry", "columns", *KEEPING, *SERVICE, *GUARDS, *LEARNING
+    *KAFKA,
+    "embedded_broker",
+    "schema_registry",
+    "columns",
+    *KEEPING,
+    *SERVICE,
+    *GUARDS,
+    *LEARNING,
+    *RAY,
 )
 def run(settings: Settings) -> None:
     """Run the daemon. SIGUSR1 exports a snapshot; SIGTERM and SIGINT checkpoint and stop it."""

@@ -66,6 +66,9 @@ def _rows(report: "Status") -> Iterator[tuple[str, str]]:
         for gpu in live.devices:
             memory = f"{gpu.memory_bytes >> 20:,} of {gpu.memory_limit_bytes >> 20:,} MiB"
             yield f"gpu {gpu.device}", f"{gpu.updates:,} updates, {memory}"
+        if ray := live.ray:
+            workers = f"{ray.workers} of {ray.wanted_workers} workers"
+            yield "ray", f"{workers}, {ray.lost_workers} lost, {ray.local_epochs} local epochs"
         yield "intake", live.hindrance or f"{live.lag:,} messages behind"
         yield (
             "speed",

@@ -5,15 +5,18 @@ import time
 from pathlib import Path
 from typing import Annotated
 
+import msgspec
 import typer
 
-from streamer.cli.options import KEEPING, LEARNING, READING, AsJson, Files, with_settings
+from streamer.cli.options import KEEPING, LEARNING, RAY, READING, AsJson, Files, with_settings
 from streamer.cli.terminal import progress_bar
 from streamer.daemon.signals import Signals
 from streamer.settings import Settings
 
+_RAY_SECONDS = 60.0  # Workers that take longer to start join a later epoch.
 
-@with_settings(*KEEPING, *READING, *LEARNING)
+
+@with_settings(*KEEPING, *READING, *LEARNING, *RAY)
 def train(
     settings: Settings,
     files: Files,
@@ -39,6 +42,8 @@ def train(
         if not as_json:
             print(f"Loaded {loaded.ratings:,} ratings. History holds {ratings:,}.")
 
+        if pipeline.cluster:
+            pipeline.cluster.crew.wait(_RAY_SECONDS)
         signals = Signals()
         results: list[dict[str, float | None]] = []
         with progress_bar("Training", epochs) as advance:
@@ -56,8 +61,10 @@ def train(
                 advance(1)
         path = settled_snapshot(pipeline)
         pipeline.checkpoint()
+        used = pipeline.cluster and pipeline.cluster.use()
 
     lambda_ = pipeline.learner.rule.lambda_
     report = {"ratings": loaded.ratings, "prepare_seconds": loaded.seconds, "epochs": results}
     report |= {"bad_rows": reader.bad_rows, "lambda": lambda_, "snapshot": str(path)}
+    report |= {"ray": msgspec.to_builtins(used)} if used else {}
     print(json.dumps(report) if as_json else f"Trained with λ {lambda_:.3f}. Wrote {path}")

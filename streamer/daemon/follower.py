@@ -12,9 +12,10 @@ from streamer.daemon.systemd import notify
 from streamer.errors import StreamerError
 from streamer.query.snapshot import SnapshotView
 from streamer.serve.http import HttpServer
-from streamer.serve.status import Point, Status, version
+from streamer.serve.status import Point, Status
 from streamer.settings import Settings
 from streamer.store.manifest import find_snapshot, read_manifest
+from streamer.version import version
 
 log = logging.getLogger(__name__)
 

@@ -16,11 +16,12 @@ from streamer.daemon.live import LiveView
 from streamer.daemon.pipeline import Pipeline
 from streamer.daemon.schedule import ReplaySchedule
 from streamer.ratings import Side
-from streamer.serve.status import Live, Point, Status, version
+from streamer.serve.status import Live, Point, Status
 from streamer.store import manifest
 from streamer.store.checkpoints import summaries
 from streamer.store.ledger import read_totals
 from streamer.store.snapshots import made_at
+from streamer.version import version
 
 _RATE_SECONDS = 5.0
 _RMSE_RATINGS = 10_000
@@ -72,6 +73,7 @@ class Monitor:
             engine=learner.engine.name,
             engine_description=learner.engine.description,
             devices=learner.engine.devices(),
+            ray=pipeline.cluster.use() if pipeline.cluster else None,
             lag=self._intake.lag,
             events_per_second=now.events_per_second,
             updates_per_second=now.updates_per_second,

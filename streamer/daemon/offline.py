@@ -35,7 +35,11 @@ class Loaded(NamedTuple):
 @contextmanager
 def open_pipeline(settings: Settings) -> Iterator[Pipeline]:
     with claim(settings.state_dir):
-        yield Pipeline(settings, Disk())
+        pipeline = Pipeline(settings, Disk())
+        try:
+            yield pipeline
+        finally:
+            pipeline.cancel_replay()
 
 
 def export_snapshot(settings: Settings) -> Path:

@@ -13,6 +13,7 @@ import numpy as np
 from streamer.daemon.frozen import FrozenRows
 from streamer.daemon.learner import weights
 from streamer.daemon.recovery import recover
+from streamer.engine.cluster.replay import ClusterReplayer
 from streamer.engine.rule import Rule
 from streamer.engine.scale import Histogram
 from streamer.events import Events, Offsets
@@ -65,6 +66,8 @@ class Pipeline:
         self._saved = self._version if saved else None
         if not saved:
             self.checkpoint()
+        self.cluster = ClusterReplayer(settings, self.learner.engine) if settings.ray else None
+        self._replayer = self.cluster or self.learner.engine
 
     def accept(
         self, events: Events, offsets: Offsets | None = None, predictions: Array | None = None
@@ -119,7 +122,7 @@ class Pipeline:
         contents, rule = self._begin_epoch()
         grid = contents.grid
         started, seed = time.perf_counter(), (self._settings.seed + self.learner.epochs) % 2**64
-        squares = self.learner.engine.replay(grid, rule, seed)
+        squares = self._replayer.replay(grid, rule, seed)
         if self._cancelled:
             return
         with self._keeping, self.live:
@@ -133,7 +136,7 @@ class Pipeline:
     def cancel_replay(self) -> None:
         """For shutting down: no replay does anything after this."""
         self._cancelled = True
-        self.learner.engine.cancel()
+        self._replayer.cancel()
 
     @property
     def needs_checkpoint(self) -> bool:

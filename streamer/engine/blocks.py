@@ -1,7 +1,6 @@
 """Cuts the grid into blocks that fit a worker, and hands out blocks that are independent."""
 
 import threading
-from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
@@ -62,9 +61,9 @@ def cut_blocks(grid: Grid, limits: Limits) -> list[Block]:
     cuts = grid.cuts[balanced_cuts(np.add.reduceat(item_counts, grid.cuts), limits.parts)]
     if len(cuts) < limits.parts:
         cuts = balanced_cuts(item_counts, limits.parts)
-    columns = _ranges(cuts, len(item_counts), limits.segment_rows)
+    columns = ranges_of(cuts, len(item_counts), limits.segment_rows)
     parts = max(limits.parts, -(-grid.size * 5 // (4 * len(columns) * limits.ratings)))
-    rows = _ranges(balanced_cuts(user_counts, parts), len(user_counts), limits.segment_rows)
+    rows = ranges_of(balanced_cuts(user_counts, parts), len(user_counts), limits.segment_rows)
     return [
         Block(users, items, spans)
         for users in rows
@@ -73,7 +72,8 @@ def cut_blocks(grid: Grid, limits: Limits) -> list[Block]:
     ]
 
 
-def _ranges(cuts: Array, rows: int, widest: int) -> list[range]:
+def ranges_of(cuts: Array, rows: int, widest: int) -> list[range]:
+    """From each cut to the next, and the last to `rows`. Any that is too wide is divided."""
     ranges = []
     for start, stop in pairwise([*cuts.tolist(), rows]):
         pieces = -(-(stop - start) // widest)
@@ -93,10 +93,7 @@ def _spans(grid: Grid, users: range, items: range) -> Iterator[_Span]:
         if band.first_user < users.stop and users.start < band.last_user:
             for layer in band.layers:
                 for column, has_other_items in columns:
-                    start, stop = layer.offsets[column : column + 2].tolist()
-                    start = bisect_left(layer.ratings["user"], users.start, start, stop)
-                    stop = bisect_left(layer.ratings["user"], users.stop, start, stop)
-                    yield _Span(layer, start, stop, has_other_items)
+                    yield _Span(layer, *layer.span(users, column), has_other_items)
 
 
 def _loads(spans: Iterator[_Span], most: int) -> Iterator[list[_Span]]:
@@ -121,22 +118,34 @@ class BlockScheduler:
         order = np.random.default_rng(seed).permutation(len(blocks))
         self._waiting: list[Block] = [blocks[at] for at in order]
         self._running: dict[Block, object] = {}
+        self._abandoned = False
         self._changed = threading.Condition()
 
-    def take(self, wait: bool, queue: object = None) -> Block | None:
+    def claim(self, users: range) -> list[Block]:
+        """All the waiting blocks of these users, for a worker that keeps their rows meanwhile."""
+        with self._changed:
+            claimed = [block for block in self._waiting if block.users == users]
+            self._waiting = [block for block in self._waiting if block.users != users]
+            return claimed
+
+    def take(
+        self, wait: bool, queue: object = None, claimed: list[Block] | None = None
+    ) -> Block | None:
         """A block that is free to run. None if none is left or, without `wait`, none is free.
 
         Blocks taken with the same `queue` run one after another on the same rows, so they need
-        not be independent of each other.
+        not be independent of each other. One out of `claimed` needs only its items to be free.
         """
         with self._changed:
-            while self._waiting:
+            while not self._abandoned and (
+                waiting := self._waiting if claimed is None else claimed
+            ):
                 others = [it for it, own in self._running.items() if not queue or own is not queue]
                 users, items = {it.users for it in others}, {it.items for it in others}
-                for at in reversed(range(len(self._waiting))):
-                    block = self._waiting[at]
-                    if block.users not in users and block.items not in items:
-                        self._running[self._waiting.pop(at)] = queue
+                for at in reversed(range(len(waiting))):
+                    block = waiting[at]
+                    if block.items not in items and (claimed or block.users not in users):
+                        self._running[waiting.pop(at)] = queue
                         return block
                 if not wait:
                     break
@@ -151,5 +160,5 @@ class BlockScheduler:
     def abandon(self) -> None:
         """Hand out no more."""
         with self._changed:
-            self._waiting.clear()
+            self._abandoned = True
             self._changed.notify_all()

@@ -21,10 +21,20 @@ class DeviceUse(msgspec.Struct, frozen=True):
     memory_limit_bytes: int
 
 
+class ClusterUse(msgspec.Struct, frozen=True):
+    workers: int
+    wanted_workers: int
+    lost_workers: int
+    local_epochs: int
+    updates: int
+    bytes_moved: dict[str, int]
+
+
 class Engine(ABC):
     """Holds P and Q, and trains them.
 
-    One replay may run in one thread while other threads, taking turns, make any other call.
+    One replay may run in one thread while other threads, taking turns, make any other call. Any
+    thread may `read`, `merge` or `score` at any time.
     Work may finish after its call returns, but always before anything that reads its result.
     """
 
@@ -59,14 +69,27 @@ class Engine(ABC):
     def rehearse(self, rule: Rule) -> int:
         """Make one of the ring's spare passes. Returns its size: 0 once none is owed."""
 
-    @abstractmethod
     def replay(self, grid: Grid, rule: Rule, seed: int) -> float:
         """Train on every rating of the grid once. Returns the sum of the squared errors."""
+        self.plan_epoch(grid, rule)
+        return self.train(grid, rule, seed)
+
+    @abstractmethod
+    def plan_epoch(self, grid: Grid, rule: Rule) -> None:
+        """The first half of a replay: give each row its count, and its steps."""
+
+    @abstractmethod
+    def train(self, grid: Grid, rule: Rule, seed: int) -> float:
+        """The second half, for any part of the grid, and on any engine that has its rows."""
+
+    @abstractmethod
+    def merge(self, side: Side, first: int, before: Array, after: Array) -> None:
+        """Add to the rows from `first` on what another engine's training did to copies of them."""
 
     @abstractmethod
     def score(self, asker: Array, items: Array, by_angle: bool = False) -> Array:
         """For each of these item rows, its bias + p·q, or p·q / |q| `by_angle`. p is the factors
-        of `asker`, an array of one row. Any thread may ask at any time."""
+        of `asker`, an array of one row."""
 
     @abstractmethod
     def cancel(self) -> None:

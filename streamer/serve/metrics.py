@@ -22,7 +22,7 @@ from prometheus_client.registry import Collector
 from starlette.requests import Request
 from starlette.responses import Response
 
-from streamer.engine.interface import DeviceUse
+from streamer.engine.interface import ClusterUse, DeviceUse
 from streamer.serve.status import LATENCY_BUCKETS, Activity, Live, Status
 
 _REQUEST_BUCKETS = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.03, 0.1, 0.3, 1.0, 10.0)
@@ -70,6 +70,7 @@ class Metrics(Collector):
             yield from _counters(status.daemon.activity)
             yield from _gauges(status, status.daemon)
             yield from _devices(status.daemon.devices)
+            yield from _cluster(status.daemon.ray) if status.daemon.ray else ()
             yield _latency(status.daemon.activity)
 
 
@@ -119,6 +120,15 @@ def _devices(devices: list[DeviceUse]) -> Iterator[Metric]:
         for device in devices:
             family.add_metric([str(device.device)], getattr(device, name))
         yield family
+
+
+def _cluster(ray: ClusterUse) -> Iterator[Metric]:
+    yield _gauge("ray_workers", "Workers that are ready.", ray.workers)
+    yield _gauge("ray_workers_wanted", "Workers that were asked for.", ray.wanted_workers)
+    yield _counter("ray_workers_lost", "Workers that died or failed to start.", ray.lost_workers)
+    yield _counter("ray_local_epochs", "Epochs that had to finish here.", ray.local_epochs)
+    yield _counter("ray_updates", "SGD updates made by workers.", ray.updates)
+    yield _counters_by("kind", "ray_moved_bytes", "To workers and back.", ray.bytes_moved)
 
 
 def _latency(done: Activity) -> Metric:

@@ -1,13 +1,11 @@
 """The status report, from which /v1/status, /metrics and `streamer status` are all made."""
 
-import importlib.metadata
 import time
-from functools import cache
 
 import msgspec
 import numpy as np
 
-from streamer.engine.interface import DeviceUse
+from streamer.engine.interface import ClusterUse, DeviceUse
 from streamer.events import REASONS, Position
 from streamer.ratings import Array
 
@@ -80,6 +78,7 @@ class Live(msgspec.Struct, kw_only=True):
     engine: str
     engine_description: str
     devices: list[DeviceUse]
+    ray: ClusterUse | None
     lag: int
     events_per_second: float
     updates_per_second: float
@@ -115,8 +114,3 @@ class Status(msgspec.Struct, kw_only=True):
     @property
     def hindrance(self) -> str | None:
         return self.daemon.hindrance if self.daemon else None
-
-
-@cache
-def version() -> str:
-    return importlib.metadata.version("mf-streamer")

@@ -149,7 +149,7 @@ class Stack:
             hidden = np.zeros(len(layer) if len(own) else 0, np.bool_)
             hidden[own] = True
             bits = np.packbits(hidden, bitorder="little")
-            layers.append(Layer(layer.ratings, layer.offsets, bits))
+            layers.append(Layer(layer.ratings, layer.offsets, bits, layer.name))
         return tuple(layers)
 
     def addition(self, arrivals: Sequence[Arrivals], cuts: Array) -> Addition:

@@ -4,7 +4,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import batch, files, kafka, queries, scale, stream
+from tests.benchmarks import batch, cluster, files, kafka, queries, scale, stream
 from tests.benchmarks.datasets import Datasets
 
 SECTIONS = {
@@ -13,6 +13,7 @@ SECTIONS = {
     "files": files.run,
     "kafka": kafka.run,
     "queries": queries.run,
+    "ray": cluster.run,
     "scale": scale.run,
     "surprise": batch.beside_surprise,
 }

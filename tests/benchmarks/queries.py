@@ -86,7 +86,8 @@ def client(server):
             connection.sendall(b"GET /v1/recommend?user=%d HTTP/1.1\r\n\r\n" % (user % USERS))
             answer = b""
             while not answer.endswith(b"}"):
-                assert (piece := connection.recv(4096))
+                piece = connection.recv(4096)
+                assert piece
                 answer += piece
             assert answer.startswith(b"HTTP/1.1 200")
 

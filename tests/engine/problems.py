@@ -52,7 +52,7 @@ def grid_of(events, users, items, columns=1, bands=1, hidden=None):
         ratings = events[list(RATING.names)][own].astype(RATING)
         bits = np.packbits(hidden[own] if hidden.any() else hidden[:0], bitorder="little")
         offsets = column[own].searchsorted(np.arange(columns + 1))
-        stack.append(Band(first, last, (Layer(ratings, offsets, bits),)))
+        stack.append(Band(first, last, (Layer(ratings, offsets, bits, f"from {first}"),)))
     sizes = zip(("user", "item"), (users, items), strict=True)
     counts = tuple(
         np.bincount(events[side][~hidden], minlength=n).astype(np.int32) for side, n in sizes
@@ -88,3 +88,8 @@ def updates_in(rows):
 
 def updates_had(engine, users, items):
     return [updates_in(rows) for rows in all_rows(engine, users, items)]
+
+
+def assert_visited_once(home, grid, epochs=1):
+    for had, counts in zip(updates_had(home, *map(len, grid.counts)), grid.counts, strict=True):
+        np.testing.assert_array_equal(had, epochs * counts)

@@ -73,9 +73,11 @@ class CpuEngine(Engine):
             self._trainer.rehearse(as_bytes(ring), slots, rule.packed(), workers)
         return len(slots)
 
-    def replay(self, grid: Grid, rule: Rule, seed: int) -> float:
+    def plan_epoch(self, grid: Grid, rule: Rule) -> None:
         for side in Side:
             self._trainer.begin_epoch(side, grid.counts[side], rule.packed())
+
+    def train(self, grid: Grid, rule: Rule, seed: int) -> float:
         size, columns = grid.size, len(grid.cuts)
         workers = max(min(self._threads, columns // 2, size // _EVENTS_PER_THREAD), 1)
         share = min(_ROW_RATINGS, size // max(_LEAST_ROWS, 4 * workers) + 1)
@@ -86,6 +88,9 @@ class CpuEngine(Engine):
         ]
         shuffled = [rows[at] for at in np.random.default_rng(seed).permutation(len(rows))]
         return self._trainer.replay(shuffled, columns, rule.packed(), workers, seed)
+
+    def merge(self, side: Side, first: int, before: Array, after: Array) -> None:
+        self._trainer.merge(side, first, as_bytes(before), as_bytes(after))
 
     def score(self, asker: Array, items: Array, by_angle: bool = False) -> Array:
         scores = np.empty(len(items), np.float32)

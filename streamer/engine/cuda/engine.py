@@ -96,8 +96,15 @@ class CudaEngine(Engine):
             self._live_updates += len(slots)
         return len(slots)
 
-    def replay(self, grid: Grid, rule: Rule, seed: int) -> float:
+    def plan_epoch(self, grid: Grid, rule: Rule) -> None:
+        for side in Side:
+            self._tables.plan_epoch(side, grid.counts[side], rule)
+
+    def train(self, grid: Grid, rule: Rule, seed: int) -> float:
         return self._replayer.replay(grid, rule, seed)
+
+    def merge(self, side: Side, first: int, before: Array, after: Array) -> None:
+        self._tables.merge(side, range(first, first + len(before)), before, after)
 
     def score(self, asker: Array, items: Array, by_angle: bool = False) -> Array:
         return self._tables.score(asker, items, by_angle)

@@ -7,7 +7,7 @@ from streamer.engine.cuda.tables import Tables
 from streamer.engine.cuda.worker import SLOTS, Worker
 from streamer.engine.interface import guarded
 from streamer.engine.rule import Rule
-from streamer.ratings import Grid, Side
+from streamer.ratings import Grid
 
 _WORKER_RATINGS = 4096  # In a block. Live work queues behind a few blocks, so each must be short.
 
@@ -23,8 +23,6 @@ class Replayer:
     def replay(self, grid: Grid, rule: Rule, seed: int) -> float:
         if not grid.size:
             return 0.0
-        for side in Side:
-            self._tables.plan_epoch(side, grid.counts[side], rule)
         resident = self._tables.resident
         repeated = self._last is not None and self._last[0] is grid and self._last[1] == resident
         blocks = (

@@ -32,7 +32,7 @@ class Tables:
         self.sizes = [0, 0]
         self._dtype, self._room = shape.dtype, room
         self._buffers = [device.allocate(0), device.allocate(0)]
-        self._lock = threading.Lock()  # Guards the stream, and the buffers' addresses.
+        self._lock = threading.RLock()  # Guards the stream, and the buffers' addresses.
 
     @property
     def resident(self) -> bool:
@@ -99,6 +99,12 @@ class Tables:
         with self.in_use() as tables:
             count = np.int64(len(rows))
             self.stream.run_threads("merge", 32 * len(rows), tables[side], *segments, count)
+
+    def merge(self, side: Side, rows: range, before: Array, after: Array) -> None:
+        """The same for a segment that was trained on another machine."""
+        self.require(side, np.array([*rows[:1], *rows[-1:]]))
+        with self._lock, self.stream.lent(before) as lent, self.stream.lent(after) as trained:
+            self.take_back(side, rows, lent, trained)
 
     def _move(self, kernel: str, side: Side, rows: Array, values: Pinned) -> None:
         with self.stream.lent(rows.astype(np.int32)) as numbers:

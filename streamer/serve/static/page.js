@@ -104,6 +104,7 @@ function showStatus(status, points) {
   $("about").textContent = [
     `${status.model} model, ${status.factors} ${status.precision} factors`,
     ...(live ? [live.engine_description] : []),
+    ...(live?.ray ? [`${live.ray.workers} of ${live.ray.wanted_workers} Ray workers`] : []),
     `version ${status.version}`,
   ].join(" · ");
   $("totals").replaceChildren(

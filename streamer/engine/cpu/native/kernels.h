@@ -33,6 +33,7 @@ struct Kernels {
   double (*learn)(Model, Event* events, float* predictions, int64_t count);
   void (*rehearse)(Model, const Event* ring, const int32_t* slots, int64_t count);
   double (*replay)(Model, Stretch);
+  void (*merge)(Model, Row& now, Row& before, Row& after);
   void (*score)(Model, Row& asker, bool by_angle, const int32_t* items, float* scores, int64_t count);
 };
 

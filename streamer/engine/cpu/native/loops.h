@@ -11,7 +11,7 @@ namespace streamer {
 template <class Simd, class Stored, int Width>
 class Loops {
  public:
-  static constexpr Kernels kernels() { return {learn, rehearse, replay, score}; }
+  static constexpr Kernels kernels() { return {learn, rehearse, replay, merge, score}; }
 
  private:
   using Vector = typename Simd::Vector;
@@ -154,6 +154,15 @@ class Loops {
       user.bias = bias;
     }
     return static_cast<double>(squares) * model.rule.spread * model.rule.spread;
+  }
+
+  // A replay changes only bias and factors.
+  static void merge(Model model, Row& now, Row& before, Row& after) {
+    for (int at = 0; at < vectors(model) * Simd::kLanes; at += Simd::kLanes) {
+      const auto part = [at](Row& row) { return Simd::load(factors_of(row) + at); };
+      Simd::store(factors_of(now) + at, part(after) + (part(now) - part(before)));
+    }
+    now.bias = after.bias + (now.bias - before.bias);
   }
 
   static void score(Model model, Row& asker, bool by_angle, const int32_t* items, float* scores,

@@ -103,6 +103,9 @@ NB_MODULE(_native, module) {
                         const Array<const float>& rule, int workers, uint64_t seed) {
         return self.replay(grid_from(rows, columns), columns, rule_from(rule), workers, seed);
       }, WithoutGil())
+      .def("merge", [](Trainer& self, int side, int first, const Bytes& before, const Bytes& after) {
+        self.merge(side != 0, first, structs<const std::byte>(before), structs<const std::byte>(after));
+      }, WithoutGil())
       .def("score", [](Trainer& self, const Bytes& asker, bool by_angle, const Rows& items,
                        const Array<float>& scores, int workers) {
         require(scores.size() == items.size(), "one score for each item");

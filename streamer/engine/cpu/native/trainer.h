@@ -70,11 +70,21 @@ class Trainer {
     });
   }
 
+  void merge(int side, int first, Span<const std::byte> before, Span<const std::byte> after) {
+    const auto pass = gate_.alone();
+    const int64_t bytes = tables_[side].row_bytes(), count = before.size / bytes;
+    require(before.size == count * bytes && after.size == before.size, "sizes differ");
+    require(first >= 0 && first + count <= tables_[side].size(), "no such row");
+    for (int64_t at = 0; at < count; ++at) {
+      AlignedRow lent(&before[at * bytes], bytes), trained(&after[at * bytes], bytes);
+      kernels_.merge(model({}), tables_[side][first + at], lent.row, trained.row);
+    }
+  }
+
   void score(Span<const std::byte> asker, bool by_angle, Span<const int32_t> items, float* scores,
              int workers) {
-    alignas(64) std::byte aligned[sizeof(Row) + kMaxWidth * sizeof(float)];
     require(size_t(asker.size) == tables_[0].row_bytes(), "that is not one row");
-    std::copy(asker.begin(), asker.end(), aligned);
+    AlignedRow aligned(asker.data, asker.size);
     {
       const auto pass = gate_.together();
       const auto is_held = [&](int row) { return holds(1, row); };
@@ -82,8 +92,7 @@ class Trainer {
     }
     in_runs(items.size, kStretch, workers, [&](int64_t first, int64_t count) {
       const auto pass = gate_.together();
-      Row& row = *reinterpret_cast<Row*>(aligned);
-      kernels_.score(model({}), row, by_angle, &items[first], scores + first, count);
+      kernels_.score(model({}), aligned.row, by_angle, &items[first], scores + first, count);
       return 0.0;
     });
   }
@@ -94,6 +103,13 @@ class Trainer {
  private:
   static constexpr int64_t kRun = 256;       // Consecutive samples that a Hogwild! worker takes.
   static constexpr int64_t kStretch = 4096;  // Updates or scores between two looks at the gate.
+
+  // Kernels load whole vectors, and an array from Python may start anywhere.
+  struct alignas(64) AlignedRow {
+    AlignedRow(const std::byte* from, size_t bytes) { std::memcpy(static_cast<void*>(this), from, bytes); }
+    Row row;
+    float factors[kMaxWidth];
+  };
 
   // Batch-Hogwild!: workers take runs in turn and update with no locks.
   template <class Train>

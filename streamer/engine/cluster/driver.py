@@ -1,0 +1,126 @@
+"""The Ray driver: passes calls from standard input to actors, and results to standard output."""
+
+import fcntl
+import os
+import pickle
+import secrets
+import signal
+import site
+import sys
+import threading
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from queue import SimpleQueue
+from typing import IO, Any
+
+from streamer.engine.cluster.actor import Actor
+from streamer.engine.rows import Shape
+from streamer.settings import Settings
+from streamer.version import version
+
+
+def main() -> None:
+    source, sink = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # Ray prints.
+    with suppress(AttributeError, OSError):
+        for pipe in (source, sink):
+            fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, 1 << 20)
+    calls, results = SimpleQueue[Any](), SimpleQueue[Any]()
+    threading.Thread(target=_read, args=[source, calls], daemon=True).start()
+    threading.Thread(target=_write, args=[results, sink], daemon=True).start()
+    try:
+        settings, shape = calls.get()
+        _drive(settings, shape, calls, results)
+    except Exception as error:
+        results.put((None, _cause(error), None))
+        threading.Event().wait()  # `_write` ends the process.
+
+
+def local_environment() -> dict[str, str]:
+    """For a cluster that keeps to this machine, and lets in only those with its token."""
+    return {
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # On any system, this means loopback.
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_AUTH_MODE": "token",
+        "RAY_AUTH_TOKEN": secrets.token_hex(32),
+        "HOME": str(Path(__file__).with_name("home")),
+        "PYTHONUSERBASE": site.getuserbase(),
+        "CUPY_CACHE_DIR": os.environ.get("CUPY_CACHE_DIR", f"{Path.home()}/.cupy/kernel_cache"),
+    }
+
+
+def _drive(
+    settings: Settings, shape: Shape, calls: SimpleQueue[Any], results: SimpleQueue[Any]
+) -> None:
+    local = {}
+    if settings.ray == "local":
+        os.environ.update(local_environment())
+        local = {
+            "num_cpus": settings.ray_workers * settings.ray_threads,
+            "include_dashboard": False,
+        }
+    # The daemon can replay by itself, so a head that is gone need not be waited for long.
+    os.environ.setdefault("RAY_gcs_rpc_server_reconnect_timeout_s", "10")
+
+    import ray
+
+    ray.init(settings.ray, log_to_driver=False, **local)
+    has_gpus = ray.cluster_resources().get("GPU", 0) >= settings.ray_workers
+    gpus = int(settings.engine == "cuda" or (settings.engine == "auto" and has_gpus))
+    own = replace(settings, engine=settings.engine if gpus else "cpu", threads=settings.ray_threads)
+    kind = ray.remote(num_cpus=own.threads, num_gpus=gpus, scheduling_strategy="SPREAD")(Actor)
+
+    actors: dict[int, Any] = {}
+    while True:
+        ticket, number, method, arguments = calls.get()
+        if number not in actors:
+            actors[number] = kind.remote(own, shape, version())
+        if method == "stop":
+            ray.kill(actors.pop(number))
+            results.put((ticket, None, None))
+        else:
+            result = getattr(actors[number], method).remote(*arguments).future()
+            result.add_done_callback(partial(_pass_back, results, ticket))
+
+
+def _pass_back(results: SimpleQueue[Any], ticket: int, result: Future[Any]) -> None:
+    error = result.exception()
+    results.put((ticket, _cause(error), None) if error else (ticket, None, result.result()))
+
+
+def _cause(error: BaseException) -> str:
+    """Ray puts the cause after a traceback, if there is one."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    return f"{type(error).__name__}: {lines[-1][:300] if lines else 'no cause given'}"
+
+
+def _read(source: IO[bytes], calls: SimpleQueue[Any]) -> None:
+    try:
+        while True:
+            calls.put(pickle.load(source))
+    finally:
+        _end()  # The daemon has gone, perhaps while Ray is busy connecting.
+
+
+def _write(results: SimpleQueue[Any], sink: IO[bytes]) -> None:
+    try:
+        while True:
+            pickle.dump(result := results.get(), sink, protocol=5)
+            sink.flush()
+            if result[0] is None:
+                break
+            del result
+    finally:
+        _end()
+
+
+def _end() -> None:
+    """The relay made this process the leader of a group, which any local cluster is in too."""
+    os.killpg(os.getpid(), signal.SIGKILL)
+
+
+if __name__ == "__main__":
+    main()

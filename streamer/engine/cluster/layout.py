@@ -1,0 +1,132 @@
+"""Cuts history into segments that stay as they are while it grows, so that ratings stay put."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import count, pairwise
+
+import numpy as np
+
+from streamer.engine.blocks import ranges_of
+from streamer.engine.cluster.actor import Key, Parcel
+from streamer.ratings import RATING, Array, Grid, Layer, Side, balanced_cuts, joined
+
+_USER_SEGMENTS, _ITEM_SEGMENTS = 2, 4  # For each worker, which has two of items at a time.
+_MOST_BYTES, _MOST_RATINGS = 128 << 20, 1 << 26  # In a segment.
+_UNEVEN = 1.25
+
+
+@dataclass(eq=False)
+class Segment:
+    """A range of rows. The last of a side grows with it, which changes no layer's part of it."""
+
+    rows: range
+    number: int = field(default_factory=count().__next__)
+    owner: object = None
+    """The worker that has its users' ratings."""
+
+
+class Layout:
+    def __init__(self, row_bytes: int, workers: int, threads: int) -> None:
+        """For this many workers, each with this many threads."""
+        self.users: list[Segment] = []
+        self.items: list[Segment] = []
+        self._most_rows, self._workers, self._threads = _MOST_BYTES // row_bytes, workers, threads
+        self._columns = self._stored_cuts = np.empty(0, np.int32)
+        self._too_many = 0
+
+    def follow(self, grid: Grid) -> None:
+        """Make the segments cover this grid. They are cut anew only when its columns have been,
+        which rewrote every layer, or when splits have made them far too many."""
+        self._grid, (users, items) = grid, map(len, grid.counts)
+        if len(self.users) >= self._too_many or not np.array_equal(grid.cuts, self._stored_cuts):
+            self._cut_items()
+            self.users = self._split(Segment(range(users)), slack=1)
+            self._too_many = 2 * max(len(self.users), _USER_SEGMENTS * self._workers)
+        for last, rows in ((self.users[-1], users), (self.items[-1], items)):
+            last.rows = range(last.rows.start, rows)
+        self.users = [part for segment in self.users for part in self._split(segment, slack=2)]
+
+    def share(self, segments: list[Segment], workers: Sequence[object]) -> None:
+        """Give each an owner. It keeps the one it has, unless that has gone or has too much."""
+        sizes = {it: self._size(it) for it in sorted(segments, key=self._size, reverse=True)}
+        loads, most = dict.fromkeys(workers, 0), _UNEVEN * sum(sizes.values()) / len(workers)
+        loose = []
+        for segment, size in sizes.items():
+            if segment.owner in loads and loads[segment.owner] + size <= max(most, size):
+                loads[segment.owner] += size
+            else:
+                loose.append(segment)
+        for segment in loose:
+            segment.owner = min(loads, key=loads.__getitem__)
+            loads[segment.owner] += sizes[segment]
+
+    def cuts(self, items: Segment) -> Array:
+        """The columns of its blocks, counted from its start."""
+        first, last = self._columns.searchsorted([items.rows.start, items.rows.stop])
+        return self._columns[first:last] - np.int32(items.rows.start)
+
+    def parcels(self, users: Segment, items: Segment, held: dict[Key, int]) -> Iterator[Parcel]:
+        """A block's ratings, less what is `held`, which is brought up to date.
+
+        It has the number of ratings that each layer hid when it was sent.
+        """
+        edges = [*(self.cuts(items) + items.rows.start).tolist(), items.rows.stop]
+        columns = [range(*pair) for pair in pairwise(edges)]
+        for band in self._grid.bands:
+            if band.first_user < users.rows.stop and users.rows.start < band.last_user:
+                for layer in band.layers:
+                    key = layer.name, users.number, items.number
+                    if held.get(key) == layer.hidden_count:
+                        yield Parcel(key)
+                        continue
+                    part = _part(layer, self._grid.cuts, users.rows, columns)
+                    yield Parcel(key, hidden=part.hidden) if key in held else Parcel(key, part)
+                    held[key] = layer.hidden_count
+
+    def keys(self, worker: object) -> Callable[[Key], bool]:
+        """Tells whether this worker still has a use for a parcel."""
+        layers = {layer.name for band in self._grid.bands for layer in band.layers}
+        users = {it.number for it in self.users if it.owner is worker}
+        return lambda key: key[0] in layers and key[1] in users
+
+    def _size(self, users: Segment) -> int:
+        return int(self._grid.counts[Side.USER][users.rows.start : users.rows.stop].sum())
+
+    def _split(self, users: Segment, slack: int) -> list[Segment]:
+        """Itself, unless it is more than `slack` times too large."""
+        share = min(self._grid.size / (_USER_SEGMENTS * self._workers), _MOST_RATINGS)
+        start, stop = users.rows.start, users.rows.stop
+        if self._size(users) <= slack * share and stop - start <= slack * self._most_rows:
+            return [users]
+        cuts = balanced_cuts(
+            self._grid.counts[Side.USER][start:stop], round(self._size(users) / share)
+        )
+        parts = ranges_of(start + cuts, stop, self._most_rows)
+        return [users] if len(parts) == 1 else list(map(Segment, parts))
+
+    def _cut_items(self) -> None:
+        """Each column lies within a stored one, so its ratings are sorted by user as they lie."""
+        counts, columns = self._grid.counts[Side.ITEM], self._grid.cuts
+        segments = _ITEM_SEGMENTS * self._workers
+        wanted = segments * (2 * self._threads if self._threads > 1 else 1)
+        if len(columns) < wanted:
+            columns = np.union1d(columns, balanced_cuts(counts, wanted))
+        cuts = columns[np.unique(np.arange(segments) * len(columns) // segments)]
+        self._stored_cuts = self._grid.cuts
+        self.items = list(map(Segment, ranges_of(cuts, len(counts), self._most_rows)))
+        self._columns = np.union1d(columns, [it.rows.start for it in self.items]).astype(np.int32)
+
+
+def _part(layer: Layer, stored_cuts: Array, users: range, columns: list[range]) -> Layer:
+    ratings, hidden = [], []
+    for items in columns:
+        start, stop = layer.span(users, int(stored_cuts.searchsorted(items.start, "right")) - 1)
+        rows = layer.ratings["item"][start:stop]
+        within = (items.start <= rows) & (rows < items.stop)
+        ratings.append(layer.ratings[start:stop].compress(within))
+        hidden.append(layer.is_hidden(start, stop)[within])
+    whole, bits = joined(ratings, RATING), np.concatenate(hidden)
+    whole["user"] -= users.start
+    whole["item"] -= columns[0].start
+    offsets = np.cumsum([0, *map(len, ratings)])
+    return Layer(whole, offsets, np.packbits(bits if bits.any() else bits[:0], bitorder="little"))
