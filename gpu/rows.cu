@@ -20,11 +20,12 @@ extern "C" __global__ void scatter(Rows table, const int* rows, long long count,
 }
 
 // Each of the `workers` warps takes every so many of the items.
-extern "C" __global__ void score(Rows table, const Row* asker, int by_angle, const int* items,
+extern "C" __global__ void score(Rows table, const Row* asker, int by_angle, const bool* wanted,
                                  float* scores, long long count, long long workers) {
   const Factors p(asker);
   for (long long at = warp(); at < count; at += workers) {
-    const Row* item = table[__ldg(&items[at])];
+    if (!wanted[at]) continue;
+    const Row* item = table[at];
     const Factors q(item);
     const float sum = by_angle ? along(dot(p, q), dot(q, q)) : __ldcg(&item->bias) + dot(p, q);
     if (lane() == 0) scores[at] = sum;

@@ -87,9 +87,11 @@ class Engine(ABC):
         """Add to the rows from `first` on what another engine's training did to copies of them."""
 
     @abstractmethod
-    def score(self, asker: Array, items: Array, by_angle: bool = False) -> Array:
-        """For each of these item rows, its bias + p·q, or p·q / |q| `by_angle`. p is the factors
-        of `asker`, an array of one row."""
+    def score(self, asker: Array, wanted: Array, by_angle: bool = False) -> Array:
+        """For each item row, its bias + p·q, or p·q / |q| `by_angle`, or NaN if it is not `wanted`.
+
+        p is the factors of `asker`, an array of one row.
+        """
 
     @abstractmethod
     def cancel(self) -> None:

@@ -102,23 +102,22 @@ def similar(view: View, item: Ids, choice: Choice) -> Ranking:
     """By the cosine of the factors, shrunk towards zero for an item with few ratings."""
     own, values = view.read(Side.ITEM, item)
     counts = view.item_counts()
-    rows = _allowed(view, counts, own, choice)
+    allowed = _allowed(view, counts, own, choice)
     if own[0] < 0:
         return Ranking([], 0)
     length = max(float(np.linalg.norm(values["factors"].astype(np.float32))), 1e-12)
-    weights = counts[rows].astype(np.float32)
+    weights = np.maximum(counts, 0, dtype=np.float32)
     weights /= (weights + _SIMILARITY_PRIOR) * length
-    rows, scores = _best(
-        rows, view.engine.score(values, rows, by_angle=True) * weights, counts, choice.n
-    )
-    return Ranking(_scored(view, rows, scores), 1)
+    scores = view.engine.score(values, allowed, by_angle=True) * weights
+    rows = _best(scores, counts, choice.n)
+    return Ranking(_scored(view, rows, scores[rows]), 1)
 
 
 def _liked(view: View, user: Array, rated: Array, choice: Choice) -> list[Scored]:
     counts = view.item_counts()
-    rows = _allowed(view, counts, rated, choice)
-    rows, scores = _best(rows, view.engine.score(user, rows), counts, choice.n)
-    return _scored(view, rows, _as_ratings(view.rule, scores + user["bias"]))
+    scores = view.engine.score(user, _allowed(view, counts, rated, choice))
+    rows = _best(scores, counts, choice.n)
+    return _scored(view, rows, _as_ratings(view.rule, scores[rows] + user["bias"]))
 
 
 def _allowed(view: View, counts: Array, left_out: Array, choice: Choice) -> Array:
@@ -136,16 +135,15 @@ def _allowed(view: View, counts: Array, left_out: Array, choice: Choice) -> Arra
     if choice.exclude is not None:
         allowed[within(view.find(Side.ITEM, choice.exclude))] = False
     allowed[within(left_out)] = False
-    return allowed.nonzero()[0].astype(np.int32)
+    return allowed
 
 
-def _best(rows: Array, scores: Array, counts: Array, n: int) -> tuple[Array, Array]:
-    """The n best rows and their scores, in order. A tie goes to the item with more ratings."""
-    sample = np.fmax(scores[::_SAMPLED], -np.inf)  # A model that is diverging may hold NaNs.
+def _best(scores: Array, counts: Array, n: int) -> Array:
+    """The n best rows that have a score, in order. A tie goes to the item with more ratings."""
+    sample = np.fmax(scores[::_SAMPLED], -np.inf)
     bar = np.partition(sample, -n)[-n] if 0 < n <= len(sample) else -np.inf
     near = (scores >= bar).nonzero()[0]
-    best = near[np.lexsort((-counts[rows[near]], -scores[near]))[:n]]
-    return rows[best], scores[best]
+    return near[np.lexsort((-counts[near], -scores[near]))[:n]]
 
 
 def _as_ratings(rule: Rule, standardised: Array) -> Array:

@@ -26,11 +26,12 @@ class Unfolded:
         self.events = _native.EventsByUser()
         self.item_ids: dict[int, str] = {}
         self.gains = np.zeros(0, np.int32)
-        """How many ratings each item row has had."""
+        """How many ratings each item row has had, with room to grow."""
+        self.items = 0
 
     def add(self, record: Record, folded_items: int) -> None:
         added, ids, removed = record.changes[Side.ITEM]
-        rows = max(folded_items, int(added.max()) + 1) if len(added) else folded_items
+        rows = self.items = max(self.items, folded_items, int(added.max(initial=-1)) + 1)
         if rows > len(self.gains):
             self.gains = np.pad(self.gains, (0, rows + rows // 64 - len(self.gains)))
         self.events.add(as_bytes(record.events), self.gains)
@@ -52,10 +53,10 @@ class Present:
         """
         folded = self._contents.counts[Side.ITEM]
         with self._unfolded.lock:
-            gains = self._caught_up().gains
-            if not len(gains):
+            unfolded = self._caught_up()
+            if not unfolded.items:
                 return folded
-            counts = gains.copy()
+            counts = unfolded.gains[: unfolded.items].copy()
         counts[: len(folded)] += folded
         return counts
 

@@ -29,7 +29,8 @@ def run(data):
     assert report["ray"]["updates"] == EPOCHS * report["ratings"]
     moved = {kind: size / 1e6 for kind, size in report["ray"]["bytes_moved"].items()}
     each = f"{moved['users'] / EPOCHS:.0f} MB of users, {moved['items'] / EPOCHS:.0f} MB of items"
-    once = f"{moved['ratings']:.0f} MB of ratings, in a first epoch of {report['epochs'][0]['seconds']:.1f} s"
+    first = report["epochs"][0]["seconds"]
+    once = f"{moved['ratings']:.0f} MB of ratings, in a first epoch of {first:.1f} s"
     yield "Moved in an epoch", each, "", f"and once {once}"
     errors = [it["epochs"][-1]["test_rmse"] for it in (report, here)]
     yield (

@@ -40,14 +40,15 @@ def test_rows_come_back_as_written_after_growth(make_engine):
 def test_scores_are_the_formula(make_engine, factors, precision):
     engine = make_engine(factors, precision)
     users, items = fill(engine, 2, 300)
-    rows = np.random.default_rng(0).permutation(300)[:250].astype(np.int32)
-    q = items["factors"][rows].astype(float)
-    dots, lengths = q @ users["factors"][1].astype(float), np.linalg.norm(q, axis=1)
-    np.testing.assert_allclose(engine.score(users[1:], rows), items["bias"][rows] + dots, atol=1e-5)
-    np.testing.assert_allclose(engine.score(users[1:], rows, True), dots / lengths, atol=1e-5)
-    assert len(engine.score(users[1:], rows[:0])) == 0
+    wanted = np.random.default_rng(0).random(300) < 0.8
+    q = items["factors"].astype(float)
+    dots = np.where(wanted, q @ users["factors"][1].astype(float), np.nan)
+    by_angle = dots / np.linalg.norm(q, axis=1)
+    np.testing.assert_allclose(engine.score(users[1:], wanted), items["bias"] + dots, atol=1e-5)
+    np.testing.assert_allclose(engine.score(users[1:], wanted, True), by_angle, atol=1e-5)
+    assert len(engine.score(users[1:], wanted[:0])) == 0
     with pytest.raises(ValueError, match="row"):
-        engine.score(users[1:], np.array([300], np.int32))
+        engine.score(users[1:], np.ones(301, bool))
 
 
 @every_shape

@@ -92,10 +92,10 @@ class CpuEngine(Engine):
     def merge(self, side: Side, first: int, before: Array, after: Array) -> None:
         self._trainer.merge(side, first, as_bytes(before), as_bytes(after))
 
-    def score(self, asker: Array, items: Array, by_angle: bool = False) -> Array:
-        scores = np.empty(len(items), np.float32)
-        workers = min(self._threads, len(items) // _SCORES_PER_THREAD + 1)
-        self._trainer.score(as_bytes(asker), by_angle, items, scores, workers)
+    def score(self, asker: Array, wanted: Array, by_angle: bool = False) -> Array:
+        scores = np.empty(len(wanted), np.float32)
+        workers = min(self._threads, len(wanted) // _SCORES_PER_THREAD + 1)
+        self._trainer.score(as_bytes(asker), by_angle, wanted, scores, workers)
         return scores
 
     def cancel(self) -> None:

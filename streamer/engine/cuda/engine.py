@@ -106,8 +106,8 @@ class CudaEngine(Engine):
     def merge(self, side: Side, first: int, before: Array, after: Array) -> None:
         self._tables.merge(side, range(first, first + len(before)), before, after)
 
-    def score(self, asker: Array, items: Array, by_angle: bool = False) -> Array:
-        return self._tables.score(asker, items, by_angle)
+    def score(self, asker: Array, wanted: Array, by_angle: bool = False) -> Array:
+        return self._tables.score(asker, wanted, by_angle)
 
     def cancel(self) -> None:
         self._replayer.cancel()

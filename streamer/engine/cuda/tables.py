@@ -63,17 +63,17 @@ class Tables:
             with self.stream.lent(values) as pinned:
                 self._move("scatter", side, rows, pinned)
 
-    def score(self, asker: Array, items: Array, by_angle: bool) -> Array:
-        self.require(Side.ITEM, items)
-        stream, workers = self.stream, min(len(items), self.device.warps)
+    def score(self, asker: Array, wanted: Array, by_angle: bool) -> Array:
+        self.require(Side.ITEM, np.arange(len(wanted))[-1:])
+        stream, workers = self.stream, min(len(wanted), self.device.warps)
         with (
             self.in_use() as tables,
             stream.lent(asker) as row,
-            stream.lent(items) as numbers,
-            stream.lent(np.empty(len(items), np.float32)) as scores,
+            stream.lent(wanted) as marks,
+            stream.lent(np.full(len(wanted), np.nan, np.float32)) as scores,
         ):
-            asked = row.at(), np.int32(by_angle), numbers.at()
-            sizes = np.int64(len(items)), np.int64(workers)
+            asked = row.at(), np.int32(by_angle), marks.at()
+            sizes = np.int64(len(wanted)), np.int64(workers)
             stream.run_workers("score", workers, tables[Side.ITEM], *asked, scores.at(), *sizes)
             scored = stream.mark()
         scored.wait()

@@ -34,7 +34,8 @@ struct Kernels {
   void (*rehearse)(Model, const Event* ring, const int32_t* slots, int64_t count);
   double (*replay)(Model, Stretch);
   void (*merge)(Model, Row& now, Row& before, Row& after);
-  void (*score)(Model, Row& asker, bool by_angle, const int32_t* items, float* scores, int64_t count);
+  void (*score)(Model, Row& asker, bool by_angle, const bool* wanted, float* scores,
+                int64_t first, int64_t last);
 };
 
 Kernels portable_kernels(bool half, int width);

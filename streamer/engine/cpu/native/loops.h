@@ -165,15 +165,18 @@ class Loops {
     now.bias = after.bias + (now.bias - before.bias);
   }
 
-  static void score(Model model, Row& asker, bool by_angle, const int32_t* items, float* scores,
-                    int64_t count) {
+  static void score(Model model, Row& asker, bool by_angle, const bool* wanted, float* scores,
+                    int64_t first, int64_t last) {
     Factors p, q;
     load(model, asker, p);
-    for (int64_t at = 0; at < count; ++at) {
-      if (at + kAhead < count) prefetch(model, item_row(model, items[at + kAhead]));
-      Row& item = item_row(model, items[at]);
+    for (int64_t at = first; at < last; ++at) {
+      if (at + kAhead < last && wanted[at + kAhead]) prefetch(model, item_row(model, at + kAhead));
+      scores[at] = NAN;
+      if (!wanted[at]) continue;
+      Row& item = item_row(model, at);
       load(model, item, q);
-      scores[at] = by_angle ? along(dot(model, p, q), dot(model, q, q)) : item.bias + dot(model, p, q);
+      const float product = dot(model, p, q);
+      scores[at] = by_angle ? along(product, dot(model, q, q)) : item.bias + product;
     }
   }
 };

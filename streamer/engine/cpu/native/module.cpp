@@ -106,10 +106,11 @@ NB_MODULE(_native, module) {
       .def("merge", [](Trainer& self, int side, int first, const Bytes& before, const Bytes& after) {
         self.merge(side != 0, first, structs<const std::byte>(before), structs<const std::byte>(after));
       }, WithoutGil())
-      .def("score", [](Trainer& self, const Bytes& asker, bool by_angle, const Rows& items,
-                       const Array<float>& scores, int workers) {
-        require(scores.size() == items.size(), "one score for each item");
-        self.score(structs<const std::byte>(asker), by_angle, span(items), scores.data(), workers);
+      .def("score", [](Trainer& self, const Bytes& asker, bool by_angle,
+                       const Array<const bool>& wanted, const Array<float>& scores, int workers) {
+        require(scores.size() == wanted.size(), "one score for each item");
+        self.score(structs<const std::byte>(asker), by_angle, streamer::span(wanted), scores.data(),
+                   workers);
       }, WithoutGil())
       .def("cancel", &Trainer::cancel);
 }

@@ -81,18 +81,17 @@ class Trainer {
     }
   }
 
-  void score(Span<const std::byte> asker, bool by_angle, Span<const int32_t> items, float* scores,
+  void score(Span<const std::byte> asker, bool by_angle, Span<const bool> wanted, float* scores,
              int workers) {
     require(size_t(asker.size) == tables_[0].row_bytes(), "that is not one row");
     AlignedRow aligned(asker.data, asker.size);
     {
       const auto pass = gate_.together();
-      const auto is_held = [&](int row) { return holds(1, row); };
-      require(std::all_of(items.begin(), items.end(), is_held), "no such row");
+      require(wanted.size <= tables_[1].size(), "no such row");
     }
-    in_runs(items.size, kStretch, workers, [&](int64_t first, int64_t count) {
+    in_runs(wanted.size, kStretch, workers, [&](int64_t first, int64_t count) {
       const auto pass = gate_.together();
-      kernels_.score(model({}), aligned.row, by_angle, &items[first], scores + first, count);
+      kernels_.score(model({}), aligned.row, by_angle, wanted.data, scores, first, first + count);
       return 0.0;
     });
   }
