@@ -19,6 +19,7 @@ function(add_native_module package)
 endfunction()
 
 add_native_module(ingest)
+add_native_module(query)
 add_native_module(store)
 
 # Each instruction set is one source file with its own flags; the module picks one at run time.

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamer.errors import InputError
-from streamer.events import Id, Ids
+from streamer.events import Id
 from streamer.query import answers
 from streamer.query.answers import Choice, Scored
 from streamer.query.snapshot import SnapshotView
@@ -34,10 +34,10 @@ class Model:
         return f"<Model of {about.users:,} users and {about.items:,} items, {about.created}>"
 
     def knows_user(self, user: Id) -> bool:
-        return bool(self._view.find(Side.USER, answers.id_column([user]))[0] >= 0)
+        return bool(self._view.find(Side.USER, [_one(user)])[0] >= 0)
 
     def knows_item(self, item: Id) -> bool:
-        return bool(self._view.find(Side.ITEM, answers.id_column([item]))[0] >= 0)
+        return bool(self._view.find(Side.ITEM, [_one(item)])[0] >= 0)
 
     def predict(self, users: Id | Iterable[Id], items: Id | Iterable[Id]) -> NDArray[np.float32]:
         """The rating expected of each pair. A single id on either side is paired with all of the
@@ -58,7 +58,7 @@ class Model:
         An unknown user gets the items that everyone rates best.
         """
         choice = _choice(n, candidates, exclude, min_ratings)
-        return answers.recommend(self._view, answers.id_column([user]), choice).items
+        return answers.recommend(self._view, _one(user), choice).items
 
     def recommend_to_visitor(
         self,
@@ -71,11 +71,11 @@ class Model:
     ) -> list[Scored]:
         """As `recommend`, for someone who has given these ratings, by item. Nothing is kept."""
         try:
-            values = np.array([float(rating) for _, rating in ratings.items()])
+            given = {_one(item): float(rating) for item, rating in ratings.items()}
         except (TypeError, ValueError) as error:
-            raise InputError(f"A rating is not a number: {error}.") from None
+            raise InputError(f"A visitor's ratings must be numbers, by item: {error}") from None
         choice = _choice(n, candidates, exclude, min_ratings)
-        return answers.recommend_to_visitor(self._view, _ids(ratings.keys()), values, choice).items
+        return answers.recommend_to_visitor(self._view, given, choice).items
 
     def similar(
         self,
@@ -91,13 +91,17 @@ class Model:
         The score is the cosine, shrunk towards zero for an item with few ratings.
         """
         choice = _choice(n, candidates, exclude, min_ratings)
-        return answers.similar(self._view, answers.id_column([item]), choice).items
+        return answers.similar(self._view, _one(item), choice).items
 
 
-def _ids(ids: Id | Iterable[Id]) -> Ids:
+def _one(id: object) -> str:
+    return answers.id_texts([id])[0]
+
+
+def _ids(ids: Id | Iterable[Id]) -> list[str]:
     if isinstance(ids, Iterable) and not isinstance(ids, str | bytes):
-        return answers.id_column(ids)
-    return answers.id_column([ids])
+        return answers.id_texts(ids)
+    return [_one(ids)]
 
 
 def _choice(n: int, candidates: Iterable[Id] | None, exclude: Iterable[Id], least: int) -> Choice:

@@ -1,11 +1,11 @@
 """The model that is being learned, as one query sees it."""
 
 import time
+from collections.abc import Sequence
 from functools import cached_property
 
 from streamer.daemon.pipeline import Pipeline
-from streamer.events import Ids
-from streamer.query.view import Found, View
+from streamer.query.view import QUICK_BYTES, Found, View
 from streamer.ratings import Array, Side
 from streamer.store.present import Present
 
@@ -18,22 +18,32 @@ class LiveView(View):
         self.engine, self.rule = pipeline.learner.engine, pipeline.learner.rule
         self._pipeline, self._now = pipeline, now or time.time() * 1000
 
-    def find(self, side: Side, ids: Ids) -> Array:
-        with self._pipeline.live:
-            return self._pipeline.ledger.ids.find(side, ids)
+    @property
+    def is_quick(self) -> bool:
+        if is_free := self._pipeline.live.acquire(blocking=False):
+            self._pipeline.live.release()
+        size = self._pipeline.learner.sizes[Side.ITEM] * self.engine.shape.dtype.itemsize
+        return is_free and self.engine.name == "cpu" and size <= QUICK_BYTES
 
-    def read(self, side: Side, ids: Ids) -> Found:
+    def find(self, side: Side, ids: Sequence[str]) -> Array:
+        with self._pipeline.live:
+            return self._pipeline.ledger.ids.find_texts(side, ids)
+
+    def read(self, side: Side, ids: Sequence[str]) -> Found:
         with self._pipeline.live:  # So that no row changes hands between finding and reading it.
             found = super().read(side, ids)
         if side is Side.USER:
-            found.values["bias"] += self.rule.moods(found.values, self._now)
+            moods = found.values["mood"].tolist(), found.values["seen"].tolist()
+            found.values["bias"] += [
+                self.rule.faded(mood, self._now - seen) for mood, seen in zip(*moods, strict=True)
+            ]
         return found
 
     def item_counts(self) -> Array:
         return self._present.item_counts()
 
-    def item_ids(self, rows: Array) -> list[str]:
-        return list(map(self._present.item_id, rows.tolist()))
+    def item_id(self, row: int) -> str:
+        return self._present.item_id(row)
 
     def rated(self, user: int) -> Array:
         return self._present.rated(user)

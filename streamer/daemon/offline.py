@@ -74,8 +74,8 @@ def bulk_load(pipeline: Pipeline, batches: Iterable[Events]) -> Loaded:
 
 def held_out_rmse(pipeline: Pipeline, test: Events) -> float:
     """The RMSE that a snapshot taken now would score."""
-    moodless = LiveView(pipeline, now=math.inf)
-    return rmse(predict(moodless, test.user, test.item).ratings, test.rating)
+    users, items = (ids.cast("string").to_pylist() for ids in (test.user, test.item))
+    return rmse(predict(LiveView(pipeline, now=math.inf), users, items).ratings, test.rating)
 
 
 def progressive_predictions(

@@ -1,6 +1,6 @@
 """A model row: the same bytes in host memory, on a device and in a checkpoint."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import msgspec
@@ -20,7 +20,7 @@ _STATE = [
 _POOL_BITS = 18
 
 
-class Shape(msgspec.Struct, frozen=True):
+class Shape(msgspec.Struct, frozen=True, dict=True):
     """What kind of rows a model has."""
 
     model: str = "biased"
@@ -39,7 +39,7 @@ class Shape(msgspec.Struct, frozen=True):
     def half(self) -> bool:
         return self.precision == "fp16"
 
-    @property
+    @cached_property
     def dtype(self) -> np.dtype[Any]:
         return np.dtype([*_STATE, ("factors", "<f2" if self.half else "<f4", (self.width,))])
 

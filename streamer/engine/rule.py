@@ -1,5 +1,6 @@
 """The learning rule's parameters. Its arithmetic is in rule.h, and docs/model.md explains both."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -48,12 +49,9 @@ class Rule(NamedTuple):
         t = t if self.epoch < 0 else self.epoch
         return max(self.alpha / (1 + self.beta * float(t**1.5)), self.least_step)
 
-    def moods(self, users: Array, now: float) -> Array:
-        """What is left of these rows' moods at this time, in milliseconds."""
-        pauses = np.maximum(now - users["seen"], 0)
-        return np.asarray(
-            users["mood"] * self.mood_keep / np.sqrt(1 + pauses / self.mood_milliseconds)
-        )
+    def faded(self, mood: float, pause: float) -> float:
+        """What is left of a user's mood after this many milliseconds."""
+        return mood * self.mood_keep / math.sqrt(1 + max(pause, 0) / self.mood_milliseconds)
 
 
 def biased_rule(scale: Scale, alpha: float, beta: float, lambda_: float, credit: "Credit") -> Rule:

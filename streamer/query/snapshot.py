@@ -1,5 +1,6 @@
 """A snapshot, loaded for queries."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -7,8 +8,7 @@ import numpy as np
 from streamer.engine.cpu.engine import CpuEngine
 from streamer.engine.rows import Shape
 from streamer.engine.rule import Rule
-from streamer.events import Ids
-from streamer.query.view import View
+from streamer.query.view import QUICK_BYTES, View
 from streamer.ratings import Array, Side
 from streamer.store.ids import IdIndex
 from streamer.store.snapshot_reader import Rows, read_snapshot
@@ -37,17 +37,22 @@ class SnapshotView(View):
             self._load(side, rows)
         self._index = IdIndex(rows.ids.chunks for rows in snapshot.sides)
         items = snapshot.sides[Side.ITEM]
-        self._item_ids, self._item_counts = items.ids.combine_chunks(), items.counts
+        self._item_ids: list[str] = items.ids.to_pylist()
+        self._item_counts = items.counts
         self._offsets, self._rated = snapshot.rated_offsets, snapshot.rated_items
 
-    def find(self, side: Side, ids: Ids) -> Array:
-        return self._index.find(side, ids)
+    @property
+    def is_quick(self) -> bool:
+        return self.manifest.items * self.engine.shape.dtype.itemsize <= QUICK_BYTES
+
+    def find(self, side: Side, ids: Sequence[str]) -> Array:
+        return self._index.find_texts(side, ids)
 
     def item_counts(self) -> Array:
         return self._item_counts
 
-    def item_ids(self, rows: Array) -> list[str]:
-        return list(self._item_ids.take(rows).to_pylist())
+    def item_id(self, row: int) -> str:
+        return self._item_ids[row]
 
     def rated(self, user: int) -> Array:
         return self._rated[self._offsets[user] : self._offsets[user + 1]]

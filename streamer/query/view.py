@@ -1,14 +1,17 @@
 """What a query may see of a model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from streamer.engine.interface import Engine
 from streamer.engine.rule import Rule
-from streamer.events import Ids
 from streamer.ratings import Array, Side
+
+QUICK_BYTES = 8 << 20
+"""Of item rows."""
 
 
 class Found(NamedTuple):
@@ -24,17 +27,21 @@ class View(ABC):
     engine: Engine
     rule: Rule
 
+    @property
     @abstractmethod
-    def find(self, side: Side, ids: Ids) -> Array:
+    def is_quick(self) -> bool:
+        """Whether a query can be expected to take only a millisecond or so."""
+
+    @abstractmethod
+    def find(self, side: Side, ids: Sequence[str]) -> Array:
         """Each id's row, or -1."""
 
-    def read(self, side: Side, ids: Ids) -> Found:
+    def read(self, side: Side, ids: Sequence[str]) -> Found:
         rows = self.find(side, ids)
-        known = rows >= 0
-        if known.all():
+        if -1 not in rows.tolist():
             return Found(rows, self.engine.read(side, rows))
         values = np.zeros(len(rows), self.engine.shape.dtype)
-        values[known] = self.engine.read(side, rows[known])
+        values[rows >= 0] = self.engine.read(side, rows[rows >= 0])
         return Found(rows, values)
 
     @abstractmethod
@@ -42,7 +49,7 @@ class View(ABC):
         """How many ratings each item row has. One with none is never offered."""
 
     @abstractmethod
-    def item_ids(self, rows: Array) -> list[str]: ...
+    def item_id(self, row: int) -> str: ...
 
     @abstractmethod
     def rated(self, user: int) -> Array:

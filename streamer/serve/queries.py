@@ -5,12 +5,11 @@ from typing import Annotated, Any, TypeAlias, TypeVar
 from urllib.parse import parse_qs
 
 import msgspec
-import numpy as np
 from msgspec import Meta, Struct
 
 from streamer.errors import InputError, quoted
 from streamer.query import answers
-from streamer.query.answers import Choice, Ranking, id_column
+from streamer.query.answers import Choice, Ranking, id_texts
 from streamer.query.view import View
 
 MOST_ITEMS, MOST_IDS = 1000, 10_000
@@ -36,9 +35,8 @@ class Chosen(Struct, kw_only=True, forbid_unknown_fields=True):
 
     @property
     def choice(self) -> Choice:
-        candidates = None if self.candidates is None else id_column(self.candidates)
-        exclude = id_column(self.exclude) if self.exclude else None
-        return Choice(self.n, candidates, exclude, self.min_ratings)
+        candidates = None if self.candidates is None else id_texts(self.candidates)
+        return Choice(self.n, candidates, id_texts(self.exclude or ()), self.min_ratings)
 
 
 class Rating(Struct):
@@ -69,7 +67,7 @@ def parsed(kind: type[Asked], query: bytes, body: bytes | None) -> Asked:
 
 def predict(view: View, asked: Pairs) -> Answer:
     users, items = (it if isinstance(it, list) else [it] for it in (asked.user, asked.item))
-    columns = answers.predict(view, id_column(users), id_column(items))
+    columns = answers.predict(view, id_texts(users), id_texts(items))
     many = users is asked.user or items is asked.item
     values = (column.tolist() if many else column.item() for column in columns)
     return dict(zip(("rating", "known_user", "known_item"), values, strict=True))
@@ -79,16 +77,17 @@ def recommend(view: View, asked: Person) -> Answer:
     if (asked.user is None) == (asked.ratings is None):
         raise InputError("Give either a user or, by POST, a visitor's ratings.")
     if asked.ratings is None:
-        ranking = answers.recommend(view, id_column([asked.user]), asked.choice)
+        ranking = answers.recommend(view, id_texts([asked.user])[0], asked.choice)
         return _ranked(ranking, known_user=bool(ranking.known))
-    items = id_column(it.item for it in asked.ratings)
-    ratings = np.array([it.rating for it in asked.ratings])
-    ranking = answers.recommend_to_visitor(view, items, ratings, asked.choice)
+    items, ratings = id_texts(it.item for it in asked.ratings), (it.rating for it in asked.ratings)
+    ranking = answers.recommend_to_visitor(
+        view, dict(zip(items, ratings, strict=True)), asked.choice
+    )
     return _ranked(ranking, known_user=False, ratings_used=ranking.known)
 
 
 def similar(view: View, asked: Item) -> Answer:
-    ranking = answers.similar(view, id_column([asked.item]), asked.choice)
+    ranking = answers.similar(view, id_texts([asked.item])[0], asked.choice)
     return _ranked(ranking, known_item=bool(ranking.known))
 
 

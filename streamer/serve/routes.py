@@ -47,7 +47,7 @@ class Routes:
         """Whether that is why there is no service yet."""
         self._access = access
         self._metrics = Metrics(self._status, lambda: self.disk_full)
-        # Queries have their own threads, so that health and metrics never queue behind them.
+        # Slow queries have their own threads, so that health and metrics never queue behind them.
         self._threads = ThreadPoolExecutor(threads, "query")
         pages: dict[str, Callable[[Request], Response]] = {
             "/": lambda _: status_page(),
@@ -108,10 +108,11 @@ class Routes:
     ) -> Response:
         body = await _body(request) if request.method == "POST" else None
         asked = queries.parsed(kind, request.scope["query_string"], body)
-        service, loop = self._service(), asyncio.get_running_loop()
-        return _json(
-            await loop.run_in_executor(self._threads, lambda: answer(service.view(), asked))
-        )
+        view = self._service().view()
+        if body is None and view.is_quick:  # Waking another thread would add half as much again.
+            return _json(answer(view, asked))
+        loop = asyncio.get_running_loop()
+        return _json(await loop.run_in_executor(self._threads, answer, view, asked))
 
     def _service(self) -> Service:
         if (service := self.service) is None:

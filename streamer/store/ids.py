@@ -1,6 +1,6 @@
 """Ids to rows. Users and items get a row when they first appear, and lose it when deleted."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
@@ -70,6 +70,11 @@ class IdIndex:
     def find(self, side: Side, ids: Ids) -> Array:
         """Each id's row, or -1."""
         return self._apply(side, ids, np.full(len(ids), _FIND))[0]
+
+    def find_texts(self, side: Side, ids: Sequence[str]) -> Array:
+        """The same for ids that are not in a column."""
+        self._sides[side].find(ids, rows := np.empty(len(ids), np.int32))
+        return rows
 
     def beyond(self, events: Events, most: int) -> Array:
         """The places of the ratings whose new ids would take a side past this many."""

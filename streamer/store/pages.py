@@ -38,12 +38,18 @@ class Page:
     def used(self) -> int:
         return int(np.count_nonzero(np.diff(text_arrays(self.ids)[0])))
 
+    @cached_property
+    def buffers(self) -> tuple[memoryview, memoryview]:
+        offsets, text = text_arrays(self.ids)
+        return offsets.data, text.data
+
     def encode(self) -> list[Chunk]:
         return frames.encode(_Header(), text_arrays(self.ids))
 
 
 def id_at(pages: Sequence[Page], row: int) -> str:
-    return str(pages[row // PAGE_ROWS].ids[row % PAGE_ROWS].as_py())
+    offsets, text = pages[row // PAGE_ROWS].buffers
+    return str(text[offsets[row % PAGE_ROWS] : offsets[row % PAGE_ROWS + 1]], "utf-8")
 
 
 def changed_pages(

@@ -10,7 +10,7 @@ from streamer import load
 from streamer.daemon.live import LiveView
 from streamer.ingest.samples import generated
 from streamer.query import answers
-from streamer.query.answers import Choice, id_column
+from streamer.query.answers import Choice
 from streamer.ratings import Side
 from tests.support.data import DELETE, events_of, opened
 
@@ -19,7 +19,7 @@ NOW = int(EVENTS.ts.max())
 
 
 def offered(pipeline, user, n=1000, now=math.inf):
-    return dict(answers.recommend(LiveView(pipeline, now), id_column([user]), Choice(n)).items)
+    return dict(answers.recommend(LiveView(pipeline, now), str(user), Choice(n)).items)
 
 
 def trained(directory, **settings):
@@ -35,11 +35,9 @@ def test_a_snapshot_answers_as_the_live_model_did(tmp_path, model, precision):
     pipeline = trained(tmp_path, model=model, precision=precision)
     stored, view = load(pipeline.snapshot()), LiveView(pipeline, math.inf)
     assert offered(pipeline, 7) == pytest.approx(dict(stored.recommend(7, 1000)), abs=1e-5)
-    similar = answers.similar(view, id_column([7]), Choice()).items
+    similar = answers.similar(view, "7", Choice()).items
     assert dict(similar) == pytest.approx(dict(stored.similar(7)), abs=1e-5)
-    visitor = answers.recommend_to_visitor(
-        view, id_column([1, 2]), np.array([5, 1]), Choice()
-    ).items
+    visitor = answers.recommend_to_visitor(view, {"1": 5, "2": 1}, Choice()).items
     assert dict(visitor) == pytest.approx(dict(stored.recommend_to_visitor({1: 5, 2: 1})), abs=1e-3)
 
 
@@ -69,12 +67,12 @@ def test_a_mood_counts_until_it_has_faded(tmp_path):
 
 def test_a_query_makes_no_row(tmp_path):
     pipeline = trained(tmp_path)
-    view, new = LiveView(pipeline), id_column(["new"])
+    view, new = LiveView(pipeline), ["new"]
     before = [pipeline.ledger.ids.count(side) for side in Side], list(pipeline.learner.sizes)
     answers.predict(view, new, new)
-    answers.recommend(view, new, Choice(10, new, new))
-    answers.recommend_to_visitor(view, new, np.ones(1), Choice())
-    answers.similar(view, new, Choice())
+    answers.recommend(view, "new", Choice(10, new, new))
+    answers.recommend_to_visitor(view, {"new": 1}, Choice())
+    answers.similar(view, "new", Choice())
     assert ([pipeline.ledger.ids.count(side) for side in Side], pipeline.learner.sizes) == before
 
 

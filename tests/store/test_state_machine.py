@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule
 
 from streamer.daemon.live import LiveView
-from streamer.query.answers import Choice, id_column, recommend
+from streamer.query.answers import Choice, recommend
 from streamer.ratings import Side
 from streamer.store import history, pages
 from streamer.store.disk import Disk
@@ -74,7 +74,7 @@ class StoreMachine(RuleBasedStateMachine):
         """An item whose ratings are all deleted may stay on offer until the next fold."""
         held = [pair for pair, (rating, _) in self.tally.pairs.items() if rating is not DELETE]
         rated = {item for rater, item in held if rater == user}
-        ranking = recommend(LiveView(self.pipeline), id_column([user]), Choice(len(NAMES)))
+        ranking = recommend(LiveView(self.pipeline), user, Choice(len(NAMES)))
         offered = {item for item, _ in ranking.items}
         assert {item for _, item in held} - rated <= offered <= self.tally.known[Side.ITEM] - rated
         assert ranking.known == (user in self.tally.known[Side.USER])

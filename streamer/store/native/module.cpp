@@ -1,4 +1,5 @@
 // The Python face of the store's hot loops. _native.pyi describes it.
+#include <nanobind/stl/string_view.h>
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
@@ -84,6 +85,11 @@ NB_MODULE(_native, module) {
       .def("restore", [](RowIndex& self, const Rows& offsets, const Bytes& text) {
         self.restore(Texts(offsets, text));
       }, WithoutGil())
+      .def("find", [](const RowIndex& self, const std::vector<std::string_view>& ids,
+                      const Array<int32_t>& rows) {
+        require(rows.size() == ids.size(), "sizes differ");
+        std::transform(ids.begin(), ids.end(), rows.data(), [&](auto id) { return self.find(id); });
+      })
       .def("release", [](RowIndex& self, const Rows& rows) { self.release(span(rows)); })
       .def("__len__", &RowIndex::size);
 

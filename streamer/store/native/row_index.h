@@ -46,6 +46,7 @@ class RowIndex {
   // A removed id's row is reused only after this call, once nothing refers to it any more.
   void release(Span<const int32_t> rows) { free_.insert(free_.end(), rows.begin(), rows.end()); }
 
+  int32_t find(std::string_view id) const { return table_.find(IdTable::key(id)); }
   size_t size() const { return table_.size(); }
 
  private:
