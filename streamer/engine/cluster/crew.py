@@ -75,7 +75,7 @@ class Crew:
 
     def close(self) -> None:
         self._closed = True
-        self._relay.close()  # Frees a muster that is stuck on the pipe.
+        self._relay.close()  # Frees a muster that is stuck on the line.
         with self._lock:
             self._relay.close()
 

@@ -1,15 +1,13 @@
-"""The Ray driver: passes calls from standard input to actors, and results to standard output."""
+"""The Ray driver: passes calls from its standard input, a socket, to actors, and results back."""
 
-import fcntl
 import os
 import pickle
 import secrets
 import signal
 import site
-import sys
+import socket
 import threading
 from concurrent.futures import Future
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -23,11 +21,10 @@ from streamer.version import version
 
 
 def main() -> None:
-    source, sink = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # Ray prints.
-    with suppress(AttributeError, OSError):
-        for pipe in (source, sink):
-            fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, 1 << 20)
+    # On a number of its own, which no process that Ray starts inherits.
+    line = socket.socket(fileno=os.dup(0))
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    source, sink = line.makefile("rb"), line.makefile("wb")
     calls, results = SimpleQueue[Any](), SimpleQueue[Any]()
     threading.Thread(target=_read, args=[source, calls], daemon=True).start()
     threading.Thread(target=_write, args=[results, sink], daemon=True).start()
@@ -71,7 +68,9 @@ def _drive(
     has_gpus = ray.cluster_resources().get("GPU", 0) >= settings.ray_workers
     gpus = int(settings.engine == "cuda" or (settings.engine == "auto" and has_gpus))
     own = replace(settings, engine=settings.engine if gpus else "cpu", threads=settings.ray_threads)
-    kind = ray.remote(num_cpus=own.threads, num_gpus=gpus, scheduling_strategy="SPREAD")(Actor)
+    kind = ray.remote(
+        num_cpus=own.threads, num_gpus=gpus, scheduling_strategy="SPREAD", enable_task_events=False
+    )(Actor)
 
     actors: dict[int, Any] = {}
     while True:

@@ -10,7 +10,7 @@ from streamer.engine.blocks import ranges_of
 from streamer.engine.cluster.actor import Key, Parcel
 from streamer.ratings import RATING, Array, Grid, Layer, Side, balanced_cuts, joined
 
-_USER_SEGMENTS, _ITEM_SEGMENTS = 2, 4  # For each worker, which has two of items at a time.
+_SEGMENTS = 2  # Of each side, for each worker. More would only add calls, which are dear.
 _MOST_BYTES, _MOST_RATINGS = 128 << 20, 1 << 26  # In a segment.
 _UNEVEN = 1.25
 
@@ -41,7 +41,7 @@ class Layout:
         if len(self.users) >= self._too_many or not np.array_equal(grid.cuts, self._stored_cuts):
             self._cut_items()
             self.users = self._split(Segment(range(users)), slack=1)
-            self._too_many = 2 * max(len(self.users), _USER_SEGMENTS * self._workers)
+            self._too_many = 2 * max(len(self.users), _SEGMENTS * self._workers)
         for last, rows in ((self.users[-1], users), (self.items[-1], items)):
             last.rows = range(last.rows.start, rows)
         self.users = [part for segment in self.users for part in self._split(segment, slack=2)]
@@ -94,7 +94,7 @@ class Layout:
 
     def _split(self, users: Segment, slack: int) -> list[Segment]:
         """Itself, unless it is more than `slack` times too large."""
-        share = min(self._grid.size / (_USER_SEGMENTS * self._workers), _MOST_RATINGS)
+        share = min(self._grid.size / (_SEGMENTS * self._workers), _MOST_RATINGS)
         start, stop = users.rows.start, users.rows.stop
         if self._size(users) <= slack * share and stop - start <= slack * self._most_rows:
             return [users]
@@ -107,7 +107,7 @@ class Layout:
     def _cut_items(self) -> None:
         """Each column lies within a stored one, so its ratings are sorted by user as they lie."""
         counts, columns = self._grid.counts[Side.ITEM], self._grid.cuts
-        segments = _ITEM_SEGMENTS * self._workers
+        segments = _SEGMENTS * self._workers
         wanted = segments * (2 * self._threads if self._threads > 1 else 1)
         if len(columns) < wanted:
             columns = np.union1d(columns, balanced_cuts(counts, wanted))

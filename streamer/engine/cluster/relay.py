@@ -1,4 +1,4 @@
-"""The daemon's end of the pipe to its Ray driver.
+"""The daemon's end of the line to its Ray driver.
 
 Ray ends a driver's whole process when the cluster goes away, so the driver is a child process.
 That also keeps Ray's threads and signal handlers away from live events.
@@ -7,6 +7,7 @@ That also keeps Ray's threads and signal handlers away from live events.
 import os
 import pickle
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -28,13 +29,16 @@ class Relay:
     def __init__(self, settings: Settings, shape: Shape) -> None:
         self.loss: str | None = None
         """Why the driver has ended, once it has."""
-        self._process = subprocess.Popen(
-            DRIVER,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            start_new_session=True,
-        )
+        ours, theirs = socket.socketpair()  # It moves large arrays faster than a pipe does.
+        with ours, theirs:
+            self._process = subprocess.Popen(
+                DRIVER,
+                stdin=theirs.fileno(),
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                start_new_session=True,
+            )
+            self._source, self._sink = ours.makefile("rb"), ours.makefile("wb")
         self._tickets, self._awaited = count(), dict[int, Future[Any]]()
         self._writing, self._booking = threading.Lock(), threading.Lock()
         self._write((settings, shape))
@@ -60,19 +64,16 @@ class Relay:
                 self._process.wait()
 
     def _write(self, message: object) -> None:
-        assert self._process.stdin
         with self._writing, suppress(OSError, ValueError):  # `_read` sees that it has ended.
-            # Protocol 5 moves an array between the pipe and its memory with no copy.
-            pickle.dump(message, self._process.stdin, protocol=5)
-            self._process.stdin.flush()
+            # Protocol 5 moves an array between the socket and its memory with no copy.
+            pickle.dump(message, self._sink, protocol=5)
+            self._sink.flush()
 
     def _read(self) -> None:
-        assert self._process.stdin
-        assert self._process.stdout
         loss = "the connection to Ray has ended"
-        with self._process.stdout, suppress(EOFError, pickle.UnpicklingError):
+        with self._source, suppress(EOFError, OSError, pickle.UnpicklingError):
             while True:
-                ticket, failure, value = pickle.load(self._process.stdout)
+                ticket, failure, value = pickle.load(self._source)
                 if ticket is None:
                     loss = failure
                 elif failure:
@@ -85,4 +86,4 @@ class Relay:
         for result in self._awaited.values():
             result.set_exception(LostError(loss))
         with self._writing, suppress(OSError):
-            self._process.stdin.close()
+            self._sink.close()
