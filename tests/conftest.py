@@ -19,6 +19,8 @@ settings.load_profile("seeded")
 
 for name in [name for name in os.environ if name.startswith("STREAMER_")]:
     del os.environ[name]
+# Or each of the many processes that tests start would compile the whole package again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 @pytest.fixture(autouse=True)

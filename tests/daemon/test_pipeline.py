@@ -200,7 +200,7 @@ def test_one_wild_rating_does_not_swamp_the_online_error(tmp_path):
     pipeline = opened(tmp_path)
     pipeline.accept(EVENTS)
     pipeline.accept(events_of(("u", "i", 999_999, 0)))
-    squares, ratings = pipeline.online_errors()
+    squares, _, ratings = pipeline.online_errors()
     assert (squares / ratings) ** 0.5 < 1.1
 
 

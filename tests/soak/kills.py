@@ -34,7 +34,8 @@ def survive_kills(broker, scratch, kills, seed):
             steps = dice.randrange(3 if place == "replay" else 20)
             # Recovery works on history first, so one of the first steps there is start-up.
             target = ("history", steps % 4) if place == "start-up" else (place, steps + 2)
-            daemon = Daemon(scratch / "state", scratch / "log", busy, (*_DOOMED, *map(str, target)))
+            doomed = *_DOOMED, *map(str, target)
+            daemon = Daemon(scratch / "state", scratch / "log", busy, command=doomed)
             timer = dice.uniform(0, 2) if place == "any moment" else 60
             deadline = time.monotonic() + timer
             while daemon.process.poll() is None and time.monotonic() < deadline:

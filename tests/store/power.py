@@ -1,6 +1,7 @@
 """A disk that knows what a power cut would leave of it."""
 
 import os
+import stat
 from pathlib import Path
 
 from streamer.store.disk import Disk
@@ -37,9 +38,7 @@ class VolatileDisk(Disk):
         """Holds it open, so that it can still be read once deleted and its number is not reused."""
         number = path.lstat().st_ino
         if number not in self._kept:
-            self._kept[number] = (
-                path.readlink() if path.is_symlink() else os.open(path, os.O_RDONLY)
-            )
+            self._kept[number] = os.open(path, os.O_PATH | os.O_NOFOLLOW)
         return number
 
     def _content(self, inode):
@@ -49,8 +48,8 @@ class VolatileDisk(Disk):
         return path.read_bytes()
 
     def _restore(self, inode, target, dice, fate):
-        if isinstance(self._kept[inode], Path):
-            return target.symlink_to(self._kept[inode])
+        if stat.S_ISLNK(os.fstat(self._kept[inode]).st_mode):
+            return target.symlink_to(os.readlink("", dir_fd=self._kept[inode]))
         now = self._content(inode)
         safe = self._safe.get(inode, type(now)())
         if isinstance(now, bytes):
@@ -63,9 +62,8 @@ class VolatileDisk(Disk):
         return None
 
     def close(self):
-        for kept in self._kept.values():
-            if isinstance(kept, int):
-                os.close(kept)
+        for descriptor in self._kept.values():
+            os.close(descriptor)
 
 
 def _garbled(safe, now, dice):

@@ -44,7 +44,7 @@ def relay(monkeypatch):
             settings = replace(settings, threads=settings.ray_threads)
             self._new, self._actors = lambda: Actor(settings, shape, version()), {}
             self._calls = {}
-            Relay.actors = self._actors
+            Relay.actors, Relay.calls = self._actors, self._calls
 
         def call(self, number, method, *arguments):
             result, self._calls[number] = Future(), self._calls.get(number, 0) + 1
@@ -82,7 +82,8 @@ def test_a_loss_at_any_call_loses_and_repeats_no_update(relay, doomed, caplog):
     grid, home = grid_of(EVENTS, USERS, ITEMS, columns=8), CpuEngine(SHAPE, 1)
     fill_for_counting(home, USERS, ITEMS)
     squares = home.replay(grid, COUNTING, 0)
-    for calls in range(1, 21):
+    ClusterReplayer(SETTINGS, home).replay(grid, COUNTING, 0)
+    for calls in range(1, min(relay.calls.values())):
         relay.last_calls = dict.fromkeys(doomed, calls)
         fill_for_counting(home, USERS, ITEMS)
         cluster = ClusterReplayer(SETTINGS, home)
