@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -92,6 +93,12 @@ def rmse(predictions, ratings):
     """Everyone's predictions are clipped to the rating range, as the product's are."""
     errors = np.clip(predictions, ratings.min(), ratings.max()) - ratings
     return float(np.sqrt(np.mean(np.square(errors, dtype=np.float64))))
+
+
+def in_turns(*measures, rounds=3):
+    """The median of each. They take turns, so that a busy neighbour on the machine slows all."""
+    results = [[measure() for measure in measures] for _ in range(rounds)]
+    return map(median, zip(*results, strict=True))
 
 
 def lower(ours, theirs):

@@ -1,21 +1,19 @@
 """Reading plain CSV, beside Arrow's own reader, which checks nothing."""
 
 import time
-from statistics import median
 
 import pyarrow.csv
 
 from streamer.ingest.files import Reader
 from streamer.settings import Settings
+from tests.benchmarks.datasets import in_turns
 
 
 def run(data):
     path = data.netflix_shaped.train_file
-    rounds = [
-        (_rate(Reader([path], Settings()).read()), _rate(pyarrow.csv.open_csv(path)))
-        for _ in range(3)
-    ]
-    ours, theirs = map(median, zip(*rounds, strict=True))
+    ours, theirs = in_turns(
+        lambda: _rate(Reader([path], Settings()).read()), lambda: _rate(pyarrow.csv.open_csv(path))
+    )
     peer = f"Arrow's reader {theirs / 1e6:.1f} M"
     yield "CSV rows/s", f"{ours / 1e6:.1f} M", peer, f"{ours / theirs:.1f}×"
 

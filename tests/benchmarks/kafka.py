@@ -4,18 +4,16 @@ import shutil
 import signal
 import time
 from contextlib import contextmanager, nullcontext
-from statistics import median
 
 import msgspec
 from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
 
 from streamer.ingest.encode import json_lines, packed_batches
 from tests.benchmarks.broker import broker_with, filled_broker
-from tests.benchmarks.datasets import ON_THE_CPU
+from tests.benchmarks.datasets import ON_THE_CPU, in_turns
 from tests.benchmarks.peers import river_events_per_second
 from tests.support.processes import Daemon, wait_for
 
-ROUNDS = 3
 LIVE_RATE, LIVE_SECONDS = 20_000, 45
 
 
@@ -30,11 +28,10 @@ def run(data):
     events = data.netflix_shaped.train
     singles = json_lines(events[: len(events) // 10]).splitlines()
     with filled_broker(singles) as address:
-        rounds = [
-            (intake_rate(data, address, len(singles)), decode_rate(address, len(singles)))
-            for _ in range(ROUNDS)
-        ]
-    ours, theirs = map(median, zip(*rounds, strict=True))
+        ours, theirs = in_turns(
+            lambda: intake_rate(data, address, len(singles)),
+            lambda: decode_rate(address, len(singles)),
+        )
     yield (
         "Single JSON events/s",
         f"{ours / 1e3:.0f} k",
@@ -43,11 +40,10 @@ def run(data):
     )
 
     with filled_broker(list(packed_batches(events))) as address:
-        rounds = [
-            (intake_rate(data, address, len(events)), river_events_per_second(events[:50_000]))
-            for _ in range(ROUNDS)
-        ]
-    ours, theirs = map(median, zip(*rounds, strict=True))
+        ours, theirs = in_turns(
+            lambda: intake_rate(data, address, len(events)),
+            lambda: river_events_per_second(events[:50_000]),
+        )
     yield (
         "Packed events/s",
         f"{ours / 1e6:.2f} M",
@@ -143,9 +139,8 @@ def latency(data, daemon, address):
 
 def idle(daemon):
     daemon.wait_for_metric("streamer_converged", 1, seconds=300)
-    wait_for(
-        lambda: not any((daemon.state_dir / "journal").iterdir())
-    )  # Both checkpoints are done.
+    journal = daemon.state_dir / "journal"
+    wait_for(lambda: not any(journal.iterdir()))  # Both checkpoints are done.
     before = daemon.metrics()["process_cpu_seconds_total"]
     time.sleep(15)
     share = (daemon.metrics()["process_cpu_seconds_total"] - before) / 15

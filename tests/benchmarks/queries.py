@@ -4,6 +4,7 @@ import socket
 import threading
 import time
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from statistics import median
 from urllib.parse import urlsplit
 
@@ -14,7 +15,7 @@ from safetensors.numpy import load_file
 from streamer.events import Events
 from streamer.ingest.encode import json_lines, packed_batches
 from tests.benchmarks.broker import broker_with, filled_broker
-from tests.benchmarks.datasets import ITEMS, THREADS
+from tests.benchmarks.datasets import ITEMS, THREADS, in_turns
 from tests.benchmarks.kafka import intake_rate, running
 from tests.support.processes import Server
 
@@ -116,11 +117,8 @@ def slowdown(data, kind, messages, count):
             rates.append(len(answered) / (time.monotonic() - started))
 
     with filled_broker(messages) as address:
-        rounds = [
-            (intake_rate(data, address, count, queried), intake_rate(data, address, count))
-            for _ in range(5)
-        ]
-    ours, alone = map(median, zip(*rounds, strict=True))
+        measure = partial(intake_rate, data, address, count)
+        ours, alone = in_turns(partial(measure, queried), measure, rounds=5)
     name = f"Intake of {kind} events at {median(rates):.0f} queries/s"
     return (
         name,

@@ -102,19 +102,9 @@ def test_with_the_cluster_gone_the_daemon_replays_by_itself(cluster, broker, sta
 
 def test_a_local_cluster_is_started_when_asked_for(tmp_path):
     file = write_csv(tmp_path / "ratings.csv", generated(2000, 100, 100))
-    arguments = (
-        "--state-dir",
-        tmp_path / "state",
-        "--epochs",
-        2,
-        "--ray",
-        "local",
-        "--ray-workers",
-        1,
-    )
-    assert (
-        json.loads(streamer("train", file, *arguments, "--json").stdout)["ray"]["updates"] == 4000
-    )
+    arguments = "train", file, "--state-dir", tmp_path / "state", "--epochs", 2, "--json"
+    done = streamer(*arguments, "--ray", "local", "--ray-workers", 1)
+    assert json.loads(done.stdout)["ray"]["updates"] == 4000
 
 
 def test_the_daemon_itself_never_imports_ray():
