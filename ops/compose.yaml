@@ -4,6 +4,7 @@ name: mf-streamer
 
 services:
   kafka:
+    restart: unless-stopped
     image: apache/kafka:4.0.0
     ports: ["127.0.0.1:9092:9092"]
     volumes: ["kafka:/var/lib/kafka/data"]
@@ -38,11 +39,13 @@ services:
       STREAMER_TOKEN: ${STREAMER_TOKEN:?set it to a secret of your own}
 
   prometheus:
+    restart: unless-stopped
     image: prom/prometheus:v3.5.0
     ports: ["127.0.0.1:9090:9090"]
     volumes: ["./prometheus:/etc/prometheus:ro", "prometheus:/prometheus"]
 
   grafana:
+    restart: unless-stopped
     image: grafana/grafana:11.6.0
     ports: ["127.0.0.1:3000:3000"]
     volumes:

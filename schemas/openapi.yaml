@@ -4,7 +4,8 @@ info:
   version: "1"
   description: >
     Served by `streamer run` from the live model, and by `streamer serve` from a snapshot. Later
-    releases may add fields to answers. A parameter or field that is not listed here is refused.
+    releases may add fields to answers. A question with a parameter or a top-level field that is not
+    listed here is refused.
 servers:
   - url: http://127.0.0.1:9477
 security: [{}, {token: []}]

@@ -50,7 +50,7 @@ class Model:
         n: int = 10,
         *,
         candidates: Iterable[Id] | None = None,
-        exclude: Iterable[Id] = (),
+        exclude: Iterable[Id] | None = None,
         min_ratings: int = 1,
     ) -> list[Scored]:
         """The n items with the highest predictions that the user has not rated, best first.
@@ -66,13 +66,13 @@ class Model:
         n: int = 10,
         *,
         candidates: Iterable[Id] | None = None,
-        exclude: Iterable[Id] = (),
+        exclude: Iterable[Id] | None = None,
         min_ratings: int = 1,
     ) -> list[Scored]:
         """As `recommend`, for someone who has given these ratings, by item. Nothing is kept."""
         try:
             given = {_one(item): float(rating) for item, rating in ratings.items()}
-        except (TypeError, ValueError) as error:
+        except (AttributeError, TypeError, ValueError) as error:
             raise InputError(f"A visitor's ratings must be numbers, by item: {error}") from None
         choice = _choice(n, candidates, exclude, min_ratings)
         return answers.recommend_to_visitor(self._view, given, choice).items
@@ -83,7 +83,7 @@ class Model:
         n: int = 10,
         *,
         candidates: Iterable[Id] | None = None,
-        exclude: Iterable[Id] = (),
+        exclude: Iterable[Id] | None = None,
         min_ratings: int = 1,
     ) -> list[Scored]:
         """The n items whose factors point most nearly the same way, or none for an unknown item.
@@ -99,10 +99,16 @@ def _one(id: object) -> str:
 
 
 def _ids(ids: Id | Iterable[Id]) -> list[str]:
+    ids = ids.item() if isinstance(ids, np.ndarray) and not ids.ndim else ids
     if isinstance(ids, Iterable) and not isinstance(ids, str | bytes):
         return answers.id_texts(ids)
     return [_one(ids)]
 
 
-def _choice(n: int, candidates: Iterable[Id] | None, exclude: Iterable[Id], least: int) -> Choice:
-    return Choice(n, None if candidates is None else _ids(candidates), _ids(exclude), least)
+def _choice(
+    n: int, candidates: Iterable[Id] | None, exclude: Iterable[Id] | None, least: int
+) -> Choice:
+    if not all(isinstance(it, int | np.integer) and it >= 0 for it in (n, least)):
+        raise InputError("n and min_ratings must be whole numbers, and not negative.")
+    only, left_out = (None if it is None else _ids(it) for it in (candidates, exclude))
+    return Choice(int(n), only, left_out or (), int(least))

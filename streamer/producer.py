@@ -1,8 +1,11 @@
 """A producer for applications. `streamer.Producer` is this."""
 
+import atexit
+import os
 import threading
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import datetime
 from types import TracebackType
 from typing import Self
@@ -38,6 +41,9 @@ class Producer:
         self._lock, self._closed = threading.Lock(), threading.Event()
         self._sender = threading.Thread(target=self._linger, name="streamer-producer", daemon=True)
         self._sender.start()
+        self._process = os.getpid()
+        pa.array([])  # The first call imports pandas if it is there, which cannot be done at exit.
+        atexit.register(self._close_at_exit)
 
     def rate(self, user: Id, item: Id, rating: float, ts: datetime | float | None = None) -> None:
         """Queue a rating. `ts` is a datetime or an epoch time, and by default now."""
@@ -72,6 +78,7 @@ class Producer:
         with self._lock:
             if not self._closed.is_set():
                 self._closed.set()
+                atexit.unregister(self._close_at_exit)
                 self._send_rows()
                 self._publisher.close()
 
@@ -82,6 +89,10 @@ class Producer:
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
         self.close()
+
+    def _close_at_exit(self) -> None:
+        if os.getpid() == self._process:  # After a fork, what is queued is the parent's to send.
+            self.close()
 
     def _delete(self, **fields: object) -> None:
         with self._lock:
@@ -120,17 +131,18 @@ def _id(name: str, value: Id) -> str:
 
 
 def _rating(value: float) -> float:
-    is_number = hasattr(value, "__float__") and not isinstance(value, bool | str)
-    if not is_number or not abs(value) <= 1e15:
-        raise InputError(f"rating {quoted(value)} is not a finite number.")
-    return float(value)
+    with suppress(TypeError, ValueError, ArithmeticError):
+        if not isinstance(value, bool) and abs(value) <= 1e15:
+            return float(value)
+    raise InputError(f"rating {quoted(value)} is not a finite number.")
 
 
 def _time(ts: datetime | float | None) -> int:
     if ts is None:
         return time.time_ns() // 1_000_000
-    if isinstance(ts, datetime):
-        return values.parse_time(ts)
-    if not hasattr(ts, "__float__") or not abs(ts) < 2**63:
-        raise InputError(f"ts {quoted(ts)} is neither a datetime nor an epoch time.")
-    return int(values.milliseconds(np.array([float(ts)]))[0])
+    with suppress(TypeError, ValueError, ArithmeticError):
+        if isinstance(ts, datetime):
+            return values.parse_time(ts)
+        if abs(ts) < 2**63:
+            return int(values.milliseconds(np.array([float(ts)]))[0])
+    raise InputError(f"ts {quoted(ts)} is neither a datetime nor an epoch time.")

@@ -132,7 +132,8 @@ def _topic(text: str) -> str:
 
 
 def _ray_address(text: str) -> str:
-    if not re.fullmatch(r"local|auto|(ray://)?[^\s/]+:\d{1,5}", text):
+    found = re.fullmatch(r"local|auto|(?:ray://)?[^\s/]+:([0-9]{1,5})", text)
+    if not found or not 0 < int(found[1] or 1) < 2**16:
         raise ValueError("HOST:PORT, ray://HOST:PORT, auto or local")
     return text
 
@@ -208,7 +209,7 @@ class Settings:
         "Where user, item, rating and ts are: names, dotted paths, or places from 1.",
     )
     date_order: str | None = _setting(
-        None, _choice("dmy", "mdy"), "dmy|mdy", "How to read 01/02/2024, if no date shows it."
+        None, _choice("dmy", "mdy", "ymd"), "ORDER", "dmy, mdy or ymd, for dates like 01/02/24."
     )
     encoding: str | None = _setting(None, _encoding, "NAME", "The files' code page, if not UTF.")
     strict: bool = _setting(False, _switch, "", "Stop at a bad row, and do not skip it.")

@@ -9,7 +9,7 @@ import typer
 
 from streamer.cli.options import KAFKA, READING, Files, with_settings
 from streamer.cli.terminal import progress_bar
-from streamer.errors import InputError
+from streamer.errors import DeliveryError, InputError, StreamerError
 from streamer.settings import Settings
 
 if TYPE_CHECKING:
@@ -52,6 +52,8 @@ def feed(
     except InputError as error:
         publisher.close()
         raise InputError(f"{error} {sent:,} ratings were sent before this.") from None
+    except DeliveryError as error:
+        raise StreamerError(f"{error} The rest of the input was not sent.") from None
     publisher.close()
     skipped = f" Bad rows skipped: {reader.bad_rows:,}." if reader.bad_rows else ""
     print(f"Sent {sent:,} ratings to {topic} at {brokers}.{skipped}")

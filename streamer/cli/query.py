@@ -37,10 +37,10 @@ def predict(
     scores = list(zip(items, model.predict(user, items).tolist(), strict=True))
     known = model.knows_user(user)
     if not known:
-        log.warning("User %s is unknown, so these are everyone's ratings.", quoted(user))
+        log.warning("User %s is unknown, so these are not personal.", quoted(user))
     for item in items:
         if not model.knows_item(item):
-            log.warning("Item %s is unknown, and is taken to be average.", quoted(item))
+            log.warning("Item %s is unknown, so its terms are zero.", quoted(item))
     _show(scores, as_json, known_user=known)
 
 
@@ -66,13 +66,13 @@ def recommend(
             if not model.knows_item(item):
                 log.warning("Item %s is unknown, so its rating says nothing.", quoted(item))
         best = model.recommend_to_visitor(
-            ratings, n, candidates=candidates, exclude=exclude or (), min_ratings=min_ratings
+            ratings, n, candidates=candidates, exclude=exclude, min_ratings=min_ratings
         )
     else:
         if not model.knows_user(user):
-            log.warning("User %s is unknown, so these are the best-rated items.", quoted(user))
+            log.warning("User %s is unknown, so these are not personal.", quoted(user))
         best = model.recommend(
-            user, n, candidates=candidates, exclude=exclude or (), min_ratings=min_ratings
+            user, n, candidates=candidates, exclude=exclude, min_ratings=min_ratings
         )
     _show(best, as_json, known_user=user is not None and model.knows_user(user))
 
@@ -90,9 +90,7 @@ def similar(
     model = load(snapshot)
     if not model.knows_item(item):
         log.warning("Item %s is unknown, so nothing is like it.", quoted(item))
-    best = model.similar(
-        item, n, candidates=candidates, exclude=exclude or (), min_ratings=min_ratings
-    )
+    best = model.similar(item, n, candidates=candidates, exclude=exclude, min_ratings=min_ratings)
     _show(best, as_json, known_item=model.knows_item(item))
 
 

@@ -13,8 +13,6 @@ from streamer.cli.terminal import progress_bar
 from streamer.daemon.signals import Signals
 from streamer.settings import Settings
 
-_RAY_SECONDS = 60.0  # Workers that take longer to start join a later epoch.
-
 
 @with_settings(*KEEPING, *READING, *LEARNING, *RAY)
 def train(
@@ -43,7 +41,7 @@ def train(
             print(f"Loaded {loaded.ratings:,} ratings. History holds {ratings:,}.")
 
         if pipeline.cluster:
-            pipeline.cluster.crew.wait(_RAY_SECONDS)
+            pipeline.cluster.crew.wait()  # Workers that take longer join a later epoch.
         signals = Signals()
         results: list[dict[str, float | None]] = []
         with progress_bar("Training", epochs) as advance:

@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 FOLD_WEIGHT = 1 << 22
 """Events waiting in memory that call for a fold. Intake waits for it at twice as many."""
+STUCK_SECONDS = 60.0
 
 _POLL_SECONDS = 0.05  # Also between spare passes while events come, so each has a fair batch.
 _QUIET_SECONDS, _QUIET_POLL_SECONDS = 2.0, 0.5  # A poll ends as soon as a message comes.
@@ -45,7 +46,7 @@ class Intake:
         self._decoder, self._pipeline, self.rejections = decoder, pipeline, rejections
         self._max_rows = max_rows
         self._registry_trouble: str | None = None
-        self._behind_since = self._rehearsed = self._reported = time.monotonic()
+        self._behind_since = self._rehearsed = self._reported = self._stepped = time.monotonic()
         self._owes_passes = False
         self._held: Polled | None = None  # A batch that was polled, and could not yet be taken.
 
@@ -54,6 +55,8 @@ class Intake:
         """Why no events can come in."""
         if self.space.is_full:
             return "the disk is full"
+        if (stuck := time.monotonic() - self._stepped) > STUCK_SECONDS:
+            return f"intake has been stuck for {stuck:.0f} s"  # So the lag is out of date too.
         if trouble := self._registry_trouble:
             return f"waiting for the schema registry: {trouble}"
         trouble = self.reader.trouble
@@ -65,7 +68,7 @@ class Intake:
 
     def step(self) -> bool:
         """Take one batch or, if none is there, use the spare time and then wait a little."""
-        paused = self.space.is_full
+        paused, self._stepped = self.space.is_full, time.monotonic()
         due = _PAUSED_REPORT_SECONDS if paused else _REPORT_SECONDS
         if time.monotonic() - self._reported >= due:
             # While nothing is fetched, no word of the lag comes unasked.

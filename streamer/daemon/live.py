@@ -20,18 +20,23 @@ class LiveView(View):
 
     @property
     def is_quick(self) -> bool:
-        if is_free := self._pipeline.live.acquire(blocking=False):
-            self._pipeline.live.release()
         size = self._pipeline.learner.sizes[Side.ITEM] * self.engine.shape.dtype.itemsize
-        return is_free and self.engine.name == "cpu" and size <= QUICK_BYTES
+        if self.engine.name != "cpu" or size > QUICK_BYTES:
+            return False
+        if not self._pipeline.live.acquire(blocking=False):
+            return False
+        try:
+            return self._pipeline.ledger.present().is_nearly_indexed
+        finally:
+            self._pipeline.live.release()
 
     def find(self, side: Side, ids: Sequence[str]) -> Array:
         with self._pipeline.live:
             return self._pipeline.ledger.ids.find_texts(side, ids)
 
     def read(self, side: Side, ids: Sequence[str]) -> Found:
-        with self._pipeline.live:  # So that no row changes hands between finding and reading it.
-            found = super().read(side, ids)
+        with self._pipeline.live:  # So that no row changes hands during the query.
+            found, _ = super().read(side, ids), self._present
         if side is Side.USER:
             moods = found.values["mood"].tolist(), found.values["seen"].tolist()
             found.values["bias"] += [

@@ -107,6 +107,8 @@ def start_daemon(settings: Settings, signals: Signals) -> Iterator[Daemon]:
         threads.repeat("replay", 0.1, lambda: space.attempt(replay))
         threads.repeat("keep", 0.1, lambda: keeper(signals.take_snapshot_request()))
         threads.repeat("monitor", 0.25, monitor.sample)
+        if pipeline.cluster:
+            threads.repeat("crew", 1, pipeline.cluster.crew.tend)
         try:
             server.routes.service = monitor
             held.announce(

@@ -67,7 +67,9 @@ class NewRows:
 def _pool(shape: Shape, seed: int) -> Array:
     random, size = np.random.default_rng(seed), (len(Side), (1 << _POOL_BITS) + shape.factors)
     if shape.model == "plain":
-        pool = random.random(size, np.float32) / shape.factors**0.5
+        # So p·q starts near a usual rating. From near zero, a user's run of ratings would put all
+        # the growth into p, and the steps of q would then overshoot.
+        pool = (1 + random.random(size, np.float32)) / shape.factors**0.5
     else:
         pool = random.standard_normal(size, np.float32) * 0.01
     return np.asarray(pool, shape.dtype["factors"].base)

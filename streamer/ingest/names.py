@@ -8,106 +8,53 @@ from typing import Any
 REQUIRED = ("user", "item", "rating")
 FIELDS = (*REQUIRED, "ts")
 
-_PEOPLE = "user customer cust reviewer member client account visitor buyer shopper rater person"
+_PEOPLE = "user customer cust reviewer member visitor buyer shopper rater person"
 _THINGS = (
-    "item movie product book business film anime game app song track artist album recipe joke "
-    "article video show beer wine hotel restaurant place gmap course listing content"
+    "item movie product book film anime game song track artist album recipe joke article video "
+    "show beer wine hotel restaurant place gmap course listing"
 )
+# These often stand for something else: the shop, its app, or an item's average.
+_MAYBE_PEOPLE, _MAYBE_THINGS = "client account", "business app content"
 
 
-def _ids_of(nouns: str) -> list[str]:
-    return [noun + end for end in ("id", "key", "idx", "uuid", "no") for noun in nouns.split()]
+def _ids_of(nouns: str) -> str:
+    ends = ("id", "key", "idx", "uuid", "no")
+    return " ".join(noun + end for end in ends for noun in nouns.split())
 
 
 # Best first, and spelt as `_plain` leaves them.
 _NAMES = {
-    "user": [
-        "user",
-        *_ids_of(_PEOPLE),
-        *["uid", "iduser", "authorid", "profileid"],
-        *_PEOPLE.split(),
-        *[
-            "username",
-            "profilename",
-            "reviewprofilename",
-            "customeremail",
-            "revieweremail",
-            "email",
-        ],
-    ],
-    "item": [
-        "item",
-        *_ids_of(_THINGS),
-        *[
-            "iid",
-            "iditem",
-            "asin",
-            "parentasin",
-            "isbn",
-            "isbn13",
-            "sku",
-            "productsku",
-            "producthandle",
-            "beerbeerid",
-        ],
-        *_THINGS.split(),
-    ],
-    "rating": [
-        "rating",
-        "ratings",
-        "starrating",
-        "userrating",
-        "bookrating",
-        "reviewrating",
-        "productrating",
-        "ratingvalue",
-        "overallrating",
-        "overall",
-        "stars",
-        "star",
-        "reviewscore",
-        "reviewoverall",
-        "myscore",
-        "score",
-        "rate",
-        "grade",
-        "vote",
-    ],
-    "ts": [
-        "ts",
-        "timestamp",
-        "timestampms",
-        "tsms",
-        "unixreviewtime",
-        "unixtimestamp",
-        "unixtime",
-        "tstamp",
-        "ratedat",
-        "ratingtimestamp",
-        "eventtime",
-        "eventtimestamp",
-        "updatedat",
-        "dateupdated",
-        "datetime",
-        "ratingdate",
-        "daterated",
-        "reviewdate",
-        "reviewtime",
-        "submissiontime",
-        "createdat",
-        "created",
-        "dateadded",
-        "date",
-        "time",
-    ],
+    "user": f"user {_ids_of(_PEOPLE)} uid iduser authorid profileid {_PEOPLE} username",
+    "item": f"item {_ids_of(_THINGS)} iid iditem asin parentasin isbn isbn13 sku productsku "
+    f"producthandle beerbeerid {_THINGS}",
+    "rating": "rating ratings starrating userrating bookrating reviewrating reviewstars "
+    "ratingvalue overallrating overall stars star reviewscore reviewoverall myscore",
+    "ts": "ts timestamp timestampms tsms unixreviewtime unixtimestamp unixtime tstamp ratedat "
+    "ratingtimestamp eventtime eventtimestamp updatedat dateupdated datetime ratingdate daterated "
+    "reviewdate reviewtime submissiontime createdat created dateadded date time",
 }
-_RANKS = {field: {name: rank for rank, name in enumerate(_NAMES[field])} for field in FIELDS}
+_LAST_RESORTS = {
+    "user": f"{_ids_of(_MAYBE_PEOPLE)} {_MAYBE_PEOPLE} profilename reviewprofilename "
+    "customeremail revieweremail email",
+    "item": f"{_ids_of(_MAYBE_THINGS)} {_MAYBE_THINGS}",
+    "rating": "productrating score rate grade vote",
+    "ts": "",
+}
+_RANKS = {
+    field: {
+        name: (tier, rank)
+        for tier, names in enumerate((_NAMES[field], _LAST_RESORTS[field]))
+        for rank, name in enumerate(dict.fromkeys(names.split()))
+    }
+    for field in FIELDS
+}
 
 
 def match(names: Sequence[str], chosen: Mapping[str, str]) -> dict[str, int]:
     """The place of each field that is among these names. `chosen` is what --columns says.
 
-    A name may be a dotted path. As a whole, as in `user.id`, it beats its last part alone.
+    A name may be a dotted path. As a whole, as in `user.id`, it beats its last part alone. What is
+    under `before` is out of date, and is passed over.
     """
     whole, last = list(map(_plain, names)), [_plain(name.rpartition(".")[2]) for name in names]
     places = {}
@@ -116,16 +63,21 @@ def match(names: Sequence[str], chosen: Mapping[str, str]) -> dict[str, int]:
             places[field] = names.index(wanted)
         elif _plain(wanted) and _plain(wanted) in whole:
             places[field] = whole.index(_plain(wanted))
+    free = [at for at, name in enumerate(names) if "before" not in name.split(".")[:-1]]
     for field in (field for field in FIELDS if field not in chosen):
         ranked = [
-            (nested, _RANKS[field][name], place)
+            (rank[0], nested, rank[1], place)
             for nested, spelt in enumerate((whole, last))
-            for place, name in enumerate(spelt)
-            if name in _RANKS[field] and place not in places.values()
+            for place in free
+            if (rank := _RANKS[field].get(spelt[place])) and place not in places.values()
         ]
         if ranked:
-            places[field] = min(ranked)[2]
+            places[field] = min(ranked)[-1]
     return {field: places[field] for field in FIELDS if field in places}
+
+
+def is_time_of_update(name: str) -> bool:
+    return "updated" in _plain(name)
 
 
 def missing(places: Mapping[str, int], chosen: Mapping[str, str]) -> list[str]:

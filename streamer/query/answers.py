@@ -120,8 +120,6 @@ def _liked(view: View, user: Array, rated: Array, choice: Choice) -> list[Scored
 
 def _allowed(view: View, left_out: Array, choice: Choice) -> tuple[Array, Array]:
     """Each item row's count, and whether it may be chosen."""
-    if choice.n < 0 or choice.min_ratings < 0:
-        raise InputError("Neither n nor min_ratings can be negative.")
     counts = view.item_counts()
 
     def rows_of(ids: Sequence[str]) -> Array:

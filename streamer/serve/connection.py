@@ -1,8 +1,10 @@
 """One client's connection, with the bounds that Uvicorn leaves to a proxy."""
 
 import asyncio
+import time
 from http import HTTPStatus
 
+import httptools
 import msgspec
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
@@ -36,6 +38,7 @@ class Connection(HttpToolsProtocol):
             self._timer.cancel()
 
     def data_received(self, data: bytes) -> None:
+        self._unset_keepalive_if_required()
         for start in range(0, len(data), _PIECE_BYTES):
             self._head_bytes += len(piece := data[start : start + _PIECE_BYTES])
             if self._head_bytes > MOST_HEAD_BYTES:
@@ -45,13 +48,19 @@ class Connection(HttpToolsProtocol):
                 )
             if self.transport.is_closing():
                 return
-            super().data_received(piece)
+            self._parse(piece)
+
+    def on_headers_complete(self) -> None:
+        if not self.parser.should_upgrade():
+            super().on_headers_complete()
 
     def on_body(self, body: bytes) -> None:
         self._head_bytes = 0
         super().on_body(body)
 
     def on_message_complete(self) -> None:
+        if self.parser.should_upgrade():
+            return
         self._head_bytes = 0
         super().on_message_complete()
         if not self.cycle.response_complete:
@@ -61,11 +70,23 @@ class Connection(HttpToolsProtocol):
         self._await_request()
         super().on_response_complete()
 
-    def send_400_response(self, message: str) -> None:
-        self._refuse(HTTPStatus.BAD_REQUEST, "The request is not valid HTTP.")
+    def _parse(self, data: bytes) -> None:
+        try:
+            self.parser.feed_data(data)
+        except httptools.HttpParserError:
+            self._refuse(HTTPStatus.BAD_REQUEST, "The request is not valid HTTP.")
+        except httptools.HttpParserUpgrade as offer:
+            # Java's client offers HTTP/2 with every request, and the parser then skips the body.
+            # So the request is read again without the offer.
+            if (method := self.parser.get_method()) == b"CONNECT":
+                return self._refuse(HTTPStatus.METHOD_NOT_ALLOWED, "This is no proxy.")
+            fields = (b"%s: %s" % it for it in self.headers if it[0] != b"upgrade")
+            head = b"\r\n".join([b"%s %s HTTP/1.1" % (method, self.url), *fields, b"\r\n"])
+            self.parser = httptools.HttpRequestParser(self)
+            self._parse(head + data[offer.args[0] :])
 
     def _await_request(self) -> None:
-        self._allow(IDLE_SECONDS + 1, self.loop.time())  # Uvicorn first closes a silent one gently.
+        self._allow(IDLE_SECONDS + 1, time.monotonic())  # Uvicorn first closes a silent one gently.
 
     def _allow(self, seconds: float, waiting_since: float | None) -> None:
         if self._timer:

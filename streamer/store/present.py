@@ -46,6 +46,10 @@ class Present:
         """`news` are records that the index may still lack."""
         self._contents, self._unfolded, self._news = contents, unfolded, news
 
+    @property
+    def is_nearly_indexed(self) -> bool:
+        return len(self._news) < 30 and sum(len(it.events) for it in self._news) < 30_000
+
     def item_counts(self) -> Array:
         """How many ratings each row has: none or fewer if it is free or deleted.
 

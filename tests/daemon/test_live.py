@@ -55,6 +55,19 @@ def test_a_rating_changes_the_next_recommendation(tmp_path):
     assert best in offered(pipeline, 7)
 
 
+def test_a_query_sees_one_instant_and_knows_when_it_will_be_slow(tmp_path):
+    view = LiveView(pipeline := trained(tmp_path))
+    assert view.is_quick
+    (row,), _ = view.read(Side.ITEM, ["7"])
+    pipeline.accept(events_of((None, "7", DELETE, NOW)))
+    assert view.item_counts()[row] > 0
+    for user in range(50):
+        pipeline.accept(events_of((str(user), "1", 3, NOW)))
+    assert not LiveView(pipeline).is_quick
+    offered(pipeline, 7)
+    assert LiveView(pipeline).is_quick
+
+
 def test_a_mood_counts_until_it_has_faded(tmp_path):
     pipeline = trained(tmp_path)
     pipeline.accept(events_of(*(("7", f"dud {n}", 1, NOW) for n in range(5))))

@@ -237,6 +237,12 @@ def test_a_prediction_knows_nothing_of_its_own_rating():
     assert (before[501:] != after[501:]).any()
 
 
+def test_the_plain_model_is_stable_with_its_published_settings(tmp_path):
+    pipeline = opened(tmp_path, model="plain")
+    bulk_load(pipeline, [generated(200_000, 2000, 1000)])
+    assert replayed(pipeline, 3).activity.divergences == 0
+
+
 def test_on_real_ratings_the_default_model_beats_the_plain_one(real_ratings):
     biased, plain = (
         rmse(

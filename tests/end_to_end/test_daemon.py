@@ -3,12 +3,15 @@
 import signal
 from collections import Counter
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import streamer as library
+from streamer.daemon import intake, service
 from streamer.ingest.samples import generated
+from streamer.settings import Address, Settings
 from tests.support.data import (
     counts_of,
     manifest_of,
@@ -137,6 +140,24 @@ def test_the_embedded_broker_loses_nothing_of_a_large_file(start, tmp_path):
     snapshot = Path(streamer("snapshot", "--state-dir", daemon.state_dir).stdout.strip())
     assert manifest_of(snapshot)["events"] == manifest_of(snapshot)["ratings"] == len(events)
     assert "1,000,000" in streamer("status", "--state-dir", daemon.state_dir).stdout
+
+
+def test_a_daemon_whose_intake_hangs_is_not_ready(broker, tmp_path, monkeypatch):
+    monkeypatch.setattr(intake, "STUCK_SECONDS", 1)
+    settings = Settings(
+        brokers=broker.address,
+        topic=broker.topic,
+        state_dir=tmp_path,
+        listen=Address("127.0.0.1", 0),
+        engine="cpu",
+    )
+    signals = SimpleNamespace(stop=False, take_snapshot_request=lambda: False)
+    monkeypatch.setattr(service, "_tune_interpreter", lambda: None)
+    with service.start_daemon(settings, signals) as daemon:
+        with daemon.pipeline.live:
+            broker.send([b"1,2,3"])
+            wait_for(lambda: "stuck" in (daemon.status().hindrance or ""))
+        wait_for(lambda: not daemon.status().hindrance)
 
 
 def test_run_carries_on_from_train(start, tmp_path):

@@ -2,6 +2,8 @@
 
 import base64
 import gzip
+import subprocess
+import sys
 import time
 from datetime import UTC, datetime
 
@@ -57,6 +59,13 @@ def test_the_producer_packs_ratings_and_keeps_deletes_in_their_place(broker):
     rows = [row[:3] for row in published(broker, count)[1:]]
     deletes = [("1", "5", None), ("007", None, None), (None, "6", None)]
     assert rows == [*(("1", str(item), 3) for item in range(1000)), *deletes]
+
+
+def test_a_producer_that_is_left_open_delivers_at_exit(broker):
+    broker.create(1)
+    code = f"import streamer; streamer.Producer({broker.address!r}, {broker.topic!r}).rate(1, 2, 3)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+    assert broker.end_offset() == 1
 
 
 def test_failed_deliveries_are_reported_with_their_events(mock_broker, tmp_path):

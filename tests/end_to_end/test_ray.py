@@ -20,7 +20,7 @@ from tests.engine.problems import (
     random_events,
 )
 from tests.support.data import manifest_of, singles, snapshot_rmse, write_csv
-from tests.support.processes import streamer
+from tests.support.processes import streamer, wait_for
 from tests.support.ray_cluster import RayCluster
 
 on_the_cluster = pytest.mark.xdist_group("ray")
@@ -51,7 +51,7 @@ def test_each_rating_is_visited_once_even_if_a_node_is_killed_mid_epoch(cluster)
     fill_for_counting(home, 120, 90)
     replayer = ClusterReplayer(Settings(ray=cluster.address, engine="cpu"), home)
     try:
-        replayer.crew.wait(120)
+        wait_for(lambda: len(replayer.crew.muster()) == 2, seconds=120)
         for epoch in range(2):
             replayer.replay(grid, COUNTING, epoch)
         assert_visited_once(home, grid, epochs=2)

@@ -8,6 +8,8 @@ import zipfile
 from datetime import date
 from decimal import Decimal
 from pathlib import Path
+from types import SimpleNamespace
+from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +20,8 @@ from hypothesis import strategies as st
 
 from streamer.cli.options import resolve
 from streamer.errors import InputError
-from streamer.ingest.files import Reader, text
+from streamer.ingest.files import Reader, text, times
+from streamer.ingest.files.parts import parts
 from streamer.ingest.values import NO_TIME, compacted
 from streamer.ratings import RATING
 from streamer.settings import Settings
@@ -95,6 +98,28 @@ def test_a_folder_of_parts_is_read_in_order(tmp_path):
     assert read_path(tmp_path) == EXPECTED
 
 
+@pytest.mark.parametrize(
+    ("ratings", "others"),
+    [
+        (["BX-Book-Ratings.csv"], ["BX-Books.csv", "operating_hours.csv"]),
+        (["combined_data_1.txt", "combined_data_2.txt"], ["movie_titles.csv"]),
+        (["ratings.csv"], ["ratings.csv.gz", "ratings.csv.bak", "ratings_small.csv"]),
+        (["a.csv", "licensed_titles.csv"], ["LICENSE.txt", "_logs/a.csv"]),
+    ],
+)
+def test_which_parts_hold_the_ratings(ratings, others, caplog):
+    assert parts("here", others + ratings) == ratings
+    assert ("also has" in caplog.text) == ("ratings_small.csv" in others)
+    with pytest.raises(InputError, match="Delta"):
+        parts("here", [*ratings, "_delta_log/0.json"])
+
+
+def test_the_first_parts_header_holds_for_parts_with_none(tmp_path):
+    (tmp_path / "xaa").write_text("item,user,rating\n2,1,4.5\n")
+    (tmp_path / "xab").write_text("1,3,2\n")
+    assert read_path(tmp_path) == PAIRS
+
+
 PAIRS = [("1", "2", 4.5, NO_TIME), ("3", "1", 2.0, NO_TIME)]
 
 
@@ -123,6 +148,16 @@ PAIRS = [("1", "2", 4.5, NO_TIME), ("3", "1", 2.0, NO_TIME)]
         '{"user": [1, 3], "item": [2, 1], "rating": [4.5, 2]}',
         '{"user": {"0": 1, "1": 3}, "item": {"0": 2, "1": 1}, "rating": {"0": 4.5, "1": 2}}',
         '{"columns": ["user", "item", "rating"], "data": [[1, 2, 4.5], [3, 1, 2]]}',
+        '{"data": [{"uid": 1, "sku": 2, "stars": 4.5}], "page": 1}\n'
+        '{"data": [{"uid": 3, "sku": 1, "stars": 2}], "page": 2}',
+        '{"users": [{"uid": 1}], "train": [{"uid": 1, "sku": 2, "stars": 4.5}],\n'
+        '"test": [{"uid": 3, "sku": 1, "stars": 2}], "note": "\\": [{"}',
+        "client_id,app_id,user,item,rating\nweb,shop,1,2,4.5\nweb,shop,3,1,2",
+        "account_id,business_id,reviewer,sku,score,stars\na,b,1,2,9,4.5\na,b,3,1,9,2",
+        'user\titem\ttitle\trating\n1\t2\t"Big deal\t4.5\n3\t1\tTV 32"\t2\n',
+        'user,item,rating,text\n1,2,4.5,"Good\nlight, cheap, strong, red"\n3,1,2,x',
+        "1\t\t2\t\t4.5\n3\t\t1\t\t2\n",
+        "3 2 2000\n1 2 4.5\n3 1 2\n",
     ],
     ids=lambda content: repr(content[:24]),
 )
@@ -148,6 +183,10 @@ def test_parquet_of_any_usual_types(tmp_path):
     rows = read_path(tmp_path / "r", columns="user=actor.id")
     assert rows == [(str(2**64 - 1), "7", 4.5, DAY), ("5", "8", 2, NO_TIME)]
 
+    user, item = pa.array([UUID(int=7).bytes], pa.uuid()), pa.array([0], pa.decimal128(38, 10))
+    pq.write_table(pa.table({"user": user, "item": item, "rating": [3]}), tmp_path / "r")
+    assert read_path(tmp_path / "r") == [(str(UUID(int=7)), "0", 3, NO_TIME)]
+
 
 @pytest.mark.parametrize(
     ("spelling", "hours"),
@@ -168,6 +207,14 @@ def test_parquet_of_any_usual_types(tmp_path):
         ("November 15th, 2023", 0),
         ("Wed Nov 15 13:00:00 -0800 2023", 21),
         ("Wed, 15 Nov 2023 13:00:00 GMT+0100", 12),
+        ("Wed Nov 15 2023 13:00:00 GMT+0100 (Central European Time)", 12),
+        ("2023-11-15 13:00:00 GMT +0200", 11),
+        ("2023-11-15 13:00:00 +0000 UTC", 13),
+        ("2023-11-15 13:00:00 PST", 21),
+        ("2023-11-15T13:00+01:00[Europe/Paris]", 12),
+        ("15.11.2023 13.30", 13.5),
+        ("15-NOV-23 01.30.00.000000 PM", 13.5),
+        ("202311151330", 13.5),
     ],
 )
 def test_every_spelling_of_a_time(read, spelling, hours):
@@ -182,11 +229,43 @@ def test_a_later_date_or_the_flag_says_whether_the_day_comes_first(read, monkeyp
     assert read(early, date_order="mdy")[0][3] == DAY - 308 * 86_400_000
 
 
+def times_in(read, *cells, header="ts", **flags):
+    lines = [f"user,item,rating,{header}", *(f"1,2,3,{cell}" for cell in cells)]
+    return [row[3] for row in read("\n".join(lines), **flags)]
+
+
+def test_a_column_of_times_is_read_one_way_throughout(read, monkeypatch):
+    assert times_in(read, *[""] * 200, 0, 20231115)[-3:] == [NO_TIME, 0, DAY]
+    assert times_in(read, 45245, 45245, DAY // 1000) == [DAY] * 3
+    monkeypatch.setattr(times, "date", SimpleNamespace(today=lambda: date(2024, 1, 1)))
+    assert times_in(read, "23/11/15", "23/12/31", "")[0] == DAY
+    assert times_in(read, "0000-00-00 00:00:00", "2023-11-15") == [NO_TIME, DAY]
+    assert times_in(read, "23/11/15", date_order="ymd") == [DAY]
+    with pytest.raises(InputError, match=r"line 5002.*--date-order"):
+        times_in(read, *["2023-11-15"] * 5000, "01/02/2024", "2023-11-15", "", strict=True)
+    monkeypatch.setattr(text, "BLOCK_BYTES", 20)
+    assert times_in(read, 1, 2, 3, 4, 5, 30_000)[-1] == 30_000_000
+
+
+def test_a_row_without_the_best_time_has_the_next(read):
+    cells = "1,2023-11-15", "2023-11-15,", "2023-11-15,\\N"
+    assert times_in(read, *cells, header="created_at,updated_at") == [DAY] * 3
+    given = {"ts": DAY}, {"timestamp": DAY}, {"updated_at": None, "created_at": DAY}
+    lines = (json.dumps({"user": 1, "item": 2, "rating": 3} | it) for it in given)
+    assert [row[3] for row in read("\n".join(lines))] == [DAY] * 3
+
+
+def test_with_columns_by_place_no_row_is_taken_for_a_header(read, caplog):
+    assert len(read("1,Toy Story Two,4\n" * 9 + "9,9,\n1,2,3", columns="user,item,rating")) == 10
+    assert "line 10: the rating is missing" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("content", "columns"),
     [
         ("wer;was;note\n1;2;4,5\n3;1;2", "user=Wer,item=was,rating=note"),
         ("wer;was;note\n1;2;4,5\n3;1;2", "user=1,item=2,rating=3"),
+        ("2:\n1,4.5,2023-01-01\n1:\n3,2,2023-01-01", "ts="),
         ("4.5,x,2,1\n2,x,1,3", "rating,-,item,user"),
         ("user,item,rating,mine,date\n1,2,9,4.5,1\n3,1,9,2,1", "rating=mine,ts="),
         (
@@ -203,6 +282,15 @@ def test_ids_are_never_changed(read):
     ids = ["007", "-0", "+1", "1e5", "01.0", "1.5", "#1", str(2**63), str(2**63 - 1), " x "]
     rows = read("user,item,rating\n" + "".join(f'"{it}",{it},3\n' for it in ids))
     assert [row[:2] for row in rows] == [(it, it.strip()) for it in ids]
+
+
+def test_only_in_a_table_may_an_id_have_been_a_float(read):
+    assert read("user,item,rating\n1e+05,7.0,3")[0][:2] == ("100000", "7")
+    assert read('{"user": "1.0", "item": 7.0, "rating": 3}')[0][:2] == ("1.0", "7")
+
+
+def test_a_bad_first_row_costs_no_other(read):
+    assert len(read("user,item,rating\n1,2,bad\n1,2,3")) == 1
 
 
 def test_a_code_page_is_guessed_aloud_or_given(read, caplog):
@@ -224,6 +312,10 @@ def test_a_code_page_is_guessed_aloud_or_given(read, caplog):
         ("1,2,3,4,5\n", "5 columns.*--columns"),
         ("1,2,3,01/01/2024\n1,2,3,01/02/2024", "line 2: '01/02/2024' may have.*--date-order"),
         ("user,item,rating\n1,2,good\n", "line 2: rating 'good' is not a number.*--columns"),
+        ("user,item,rating,ts\n1,2,3,soon\n", "line 2: time 'soon'.*--columns ts="),
+        ("user,item,rating\n1,2,3\nitem,user,rating\n2,1,3", "line 3 is a header with"),
+        ("%%MatrixMarket matrix coordinate real general\n1 1 2\n1 1 1\n", "2 entries, and has 1"),
+        ('{"films": [{"id": 1, "title": "Up"}]}', "no user or item or rating among.*'title'"),
         ("%%MatrixMarket matrix coordinate pattern general\n1 1 1\n1 1\n", "pattern"),
         ('[{"user": 1, "item": 2, "rating": 3}, {"user": 1', "line 1 is not JSON"),
         (np.array([(1, 2, 3)] * 2, RATING).tobytes()[:-1], "ends within"),
@@ -243,6 +335,9 @@ def test_a_file_in_doubt_is_refused_with_the_cause_and_the_flag(read, content, m
         ("1,2,1e30,0", "rating 1e+30 is beyond"),
         (",2,3,0", "the user is empty"),
         ("1.20564E+18,2,3,0", "user '1.20564E+18' is a rounded number"),
+        ('"9,78044E+12",2,3,0', "user '9,78044E+12' is a rounded number"),
+        ("1,1E+18,3,0", "item '1E+18' is a rounded number"),
+        ("\\N,2,3,0", "the user is null"),
         ("1,2,3,March", "time 'March' is neither"),
         ("1,2,3,31/02/2024", "time '31/02/2024' is neither"),
         ("1,2,3", "it has 3 fields, not 4"),

@@ -41,6 +41,9 @@ def decoded(*messages, keys=(), **options):
         {"user": {"id": 7}, "data": {"productId": "0140445", "rating": 4.5}, "time": TS},
         {"userId": [7], "movieId": ["0140445"], "rating": [4.5], "timestamp": [TS]},
         {"schema": {}, "payload": ROW},
+        {"user": 7, "item": "0140445", "rating": 4.5, "client_id": 1, "app_id": 2, "time": TS},
+        ROW | {"created_at": "2023-11-14 22:13:20 UTC", "account_id": 1},
+        ROW | {"created_at": 20231114221320},
         b"7,0140445,4.5,1700000000",
         b' 7.0, "0140445", 4.5, 2023-11-14T22:13:20Z\r\n',
         b"7\t0140445\t4.5\t1700000000000",
@@ -54,8 +57,20 @@ def test_columns_names_paths_and_places():
     columns = {"user": "actor.id", "item": "object.id", "rating": "value"}
     event = {"actor": {"id": 7}, "object": {"id": "0140445"}, "value": 4.5, "user": "not me"}
     assert decoded(event | {"ts": TS}, columns=columns) == [RATED]
-    assert decoded({"user": 1, "item": 2, "rating": 3}, columns=columns) == ["bad_id"]
+    assert decoded({"user": 7, "item": "0140445", "rating": 4.5}, columns=columns) == [CHANGED]
+    assert decoded({"user_id": 1, "item": 2, "value": 3}, columns=columns) == ["bad_id"]
+    assert decoded(b"7,0140445,4.5,1", columns={"ts": ""}) == [CHANGED]
     assert decoded(b"4.5,0140445,7", columns={"rating": "1", "user": "3"}) == [CHANGED]
+
+
+@pytest.mark.parametrize("value", ["13:45", "", 35, "01/02/2024"])
+def test_a_field_that_only_sounds_like_the_time_costs_no_rating(value):
+    assert decoded({"user": 7, "item": "0140445", "rating": 4.5, "time": value}) == [CHANGED]
+
+
+def test_a_nested_delete_is_never_a_rating():
+    assert decoded({"data": ROW | {"op": "delete"}}) == ["bad_op"]
+    assert decoded({"change": {"kind": "removed", "before": ROW}}) == ["bad_id"]
 
 
 def test_no_near_miss_deletes_a_whole_user():
@@ -79,10 +94,14 @@ def test_no_near_miss_deletes_a_whole_user():
         ({"op": "t", "before": None, "after": None}, ["bad_op"]),
         (ROW | {"__deleted": "true"}, [DELETED]),
         (ROW | {"__deleted": "false"}, [CHANGED]),
+        ({"user": 7, "item": "0140445", "rating": 1, "ts": TS, "__op": "d"}, [DELETED]),
+        ({"op": "d", "before": {"id": 5, "user_id": 0, "movie_id": 0, "stars": 0}}, ["bad_id"]),
     ],
 )
 def test_debezium_changes(change, outcome):
     assert decoded(change) == decoded({"schema": None, "payload": change}) == outcome
+    if "op" in change:
+        assert decoded({"payload": change}) == decoded({"id": 1, "data": change}) == outcome
 
 
 def test_connects_schema_says_where_a_decimals_point_is():
@@ -97,7 +116,8 @@ def test_connects_schema_says_where_a_decimals_point_is():
     [
         ({"user_id": 7, "movie_id": "0140445"}, DELETED),
         ({"schema": {}, "payload": {"user": 7, "item": "0140445"}}, DELETED),
-        (b"7,0140445", DELETED),
+        (b"7.0,0140445", DELETED),
+        (b"Struct{user_id=7,movie_id=0140445}", DELETED),
         ({"user": 7}, "tombstone"),
         (b"7", "tombstone"),
     ],

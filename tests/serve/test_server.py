@@ -96,6 +96,7 @@ def test_idle_connections_make_way_for_a_health_check(connect, monkeypatch):
     ("sent", "status"),
     [
         (b"hello\r\n\r\n", b"400"),
+        (b"CONNECT localhost:1 HTTP/1.1\r\n\r\n", b"405"),
         (b"GET /v1/status HTTP/1.0\r\n\r\n", b"503"),
         (
             b"POST /v1/predict HTTP/1.1\r\nconnection: close\r\ntransfer-encoding: chunked\r\n\r\n"
@@ -103,13 +104,21 @@ def test_idle_connections_make_way_for_a_health_check(connect, monkeypatch):
             b"413",
         ),
     ],
-    ids=["not HTTP", "starting", "chunked"],
+    ids=["not HTTP", "tunnel", "starting", "chunked"],
 )
 def test_errors_below_the_routes_are_json_too(connect, sent, status):
     (client := connect()).sendall(sent)
     head, _, body = read_to_end(client).partition(b"\r\n\r\n")
     assert head.split()[1] == status
     assert json.loads(body)["error"]
+
+
+def test_an_offer_of_http2_is_passed_over(connect):
+    offer = b"connection: upgrade, http2-settings\r\nupgrade: h2c\r\ncontent-length: 11\r\n\r\n"
+    request = b"POST /v1/predict HTTP/1.1\r\n" + offer + b'{"user": 1}'
+    (client := connect()).sendall(request * 2 + b"GET /-/healthy HTTP/1.0\r\n\r\n")
+    answers = read_to_end(client)
+    assert (answers.count(b"missing required field `item`"), answers.count(b"200 OK")) == (2, 1)
 
 
 def test_serve_follows_latest_and_drops_no_request(tmp_path):

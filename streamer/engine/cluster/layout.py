@@ -1,8 +1,10 @@
 """Cuts history into segments that stay as they are while it grows, so that ratings stay put."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import count, pairwise
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,6 +15,9 @@ from streamer.ratings import RATING, Array, Grid, Layer, Side, balanced_cuts, jo
 _SEGMENTS = 2  # Of each side, for each worker. More would only add calls, which are dear.
 _MOST_BYTES, _MOST_RATINGS = 128 << 20, 1 << 26  # In a segment.
 _UNEVEN = 1.25
+
+_Span: TypeAlias = tuple[int, int, Array]
+"""Where a stored column's ratings start and stop, and which of them are in a block's column."""
 
 
 @dataclass(eq=False)
@@ -34,7 +39,8 @@ class Layout:
         self._columns = self._stored_cuts = np.empty(0, np.int32)
         self._too_many = 0
 
-    def follow(self, grid: Grid) -> None:
+    @contextmanager
+    def over(self, grid: Grid) -> Iterator[None]:
         """Make the segments cover this grid. They are cut anew only when its columns have been,
         which rewrote every layer, or when splits have made them far too many."""
         self._grid, (users, items) = grid, map(len, grid.counts)
@@ -45,6 +51,10 @@ class Layout:
         for last, rows in ((self.users[-1], users), (self.items[-1], items)):
             last.rows = range(last.rows.start, rows)
         self.users = [part for segment in self.users for part in self._split(segment, slack=2)]
+        try:
+            yield
+        finally:
+            del self._grid  # Or its files would stay on disk after they were deleted.
 
     def share(self, segments: list[Segment], workers: Sequence[object]) -> None:
         """Give each an owner. It keeps the one it has, unless that has gone or has too much."""
@@ -79,8 +89,11 @@ class Layout:
                     if held.get(key) == layer.hidden_count:
                         yield Parcel(key)
                         continue
-                    part = _part(layer, self._grid.cuts, users.rows, columns)
-                    yield Parcel(key, hidden=part.hidden) if key in held else Parcel(key, part)
+                    spans = list(_spans(layer, self._grid.cuts, users.rows, columns))
+                    if key in held:
+                        yield Parcel(key, hidden=_hidden(layer, spans))
+                    else:
+                        yield Parcel(key, _part(layer, spans, users.rows, items.rows))
                     held[key] = layer.hidden_count
 
     def keys(self, worker: object) -> Callable[[Key], bool]:
@@ -117,16 +130,21 @@ class Layout:
         self._columns = np.union1d(columns, [it.rows.start for it in self.items]).astype(np.int32)
 
 
-def _part(layer: Layer, stored_cuts: Array, users: range, columns: list[range]) -> Layer:
-    ratings, hidden = [], []
+def _spans(layer: Layer, stored_cuts: Array, users: range, columns: list[range]) -> Iterator[_Span]:
     for items in columns:
         start, stop = layer.span(users, int(stored_cuts.searchsorted(items.start, "right")) - 1)
         rows = layer.ratings["item"][start:stop]
-        within = (items.start <= rows) & (rows < items.stop)
-        ratings.append(layer.ratings[start:stop].compress(within))
-        hidden.append(layer.is_hidden(start, stop)[within])
-    whole, bits = joined(ratings, RATING), np.concatenate(hidden)
-    whole["user"] -= users.start
-    whole["item"] -= columns[0].start
-    offsets = np.cumsum([0, *map(len, ratings)])
-    return Layer(whole, offsets, np.packbits(bits if bits.any() else bits[:0], bitorder="little"))
+        yield start, stop, (items.start <= rows) & (rows < items.stop)
+
+
+def _hidden(layer: Layer, spans: list[_Span]) -> Array:
+    bits = np.concatenate([layer.is_hidden(start, stop)[within] for start, stop, within in spans])
+    return np.packbits(bits if bits.any() else bits[:0], bitorder="little")
+
+
+def _part(layer: Layer, spans: list[_Span], users: range, items: range) -> Layer:
+    columns = [layer.ratings[start:stop].compress(within) for start, stop, within in spans]
+    ratings = joined(columns, RATING)
+    ratings["user"] -= users.start
+    ratings["item"] -= items.start
+    return Layer(ratings, np.cumsum([0, *map(len, columns)]), _hidden(layer, spans))

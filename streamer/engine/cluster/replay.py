@@ -34,18 +34,20 @@ class ClusterReplayer:
     def replay(self, grid: Grid, rule: Rule, seed: int) -> float:
         workers = self.crew.muster()
         if not grid.size:
+            for worker in workers:
+                worker.forget()
             return 0.0
         if not workers:
             self._note_local()
             return self._home.replay(grid, rule, seed)
         self._was_local = False
         self._home.plan_epoch(grid, rule)
-        self._layout.follow(grid)
         epoch = Epoch(self._home, self._layout, rule, seed)
-        while left := [it for it in self._layout.users if it not in epoch.users_merged]:
-            if self._cancelled:
-                break
-            self._run(epoch, left, self.crew.muster() or [self._local_worker()])
+        with self._layout.over(grid):
+            while left := [it for it in self._layout.users if it not in epoch.users_merged]:
+                if self._cancelled:
+                    break
+                self._run(epoch, left, self.crew.muster() or [self._local_worker()])
         return sum(tally.squares for tally in epoch.users_merged.values())
 
     def cancel(self) -> None:

@@ -16,6 +16,9 @@ from streamer.engine.interface import Engine
 from streamer.engine.rule import Rule
 from streamer.ratings import Array, Side, as_bytes
 
+ANSWER_SECONDS = 300.0
+"""Ray notices a node that hangs, but not an actor. The largest block takes a small part of this."""
+
 _IN_FLIGHT = 2  # One block is trained while the next is on its way.
 _PIECE_BYTES = 1 << 20  # The most that is copied or merged while live events wait.
 
@@ -70,11 +73,11 @@ class Work:
 
 
 class Worker:
-    """For one thread at a time."""
+    """For one thread at a time, but for `ping` and `stop`."""
 
     def __init__(self, call: Call, work: Work, keeps_ratings: bool = True) -> None:
-        self.ready = call("describe")
-        self.loss: LostError | None = None
+        self.ready = self._pinged = call("describe")
+        self.loss: BaseException | None = None
         self._call, self._work, self._keeps_ratings = call, work, keeps_ratings
         self._held: dict[Key, int] = {}
         self._flights: deque[_Flight] = deque()
@@ -84,7 +87,8 @@ class Worker:
         try:
             self._discard(epoch.layout.keys(self))
             for users in segments:
-                self._sweep(epoch, users, scheduler)
+                if not self._sweep(epoch, users, scheduler):
+                    break
             while self._flights:
                 self._land(scheduler)
         except LostError as error:
@@ -94,11 +98,22 @@ class Worker:
                 if block := self._flights.pop().block:
                     scheduler.finish(block)
 
+    def ping(self) -> None:
+        """Only a call shows that an idle actor has died."""
+        if self._pinged.done():
+            self.loss = self.loss or self._pinged.exception()
+            self._pinged = self._call("describe")
+
+    def forget(self) -> None:
+        """Have the actor drop all its ratings."""
+        self._discard(lambda _: False)
+
     def stop(self) -> None:
         """An actor that has failed once may still be running."""
         self._call("stop")
 
-    def _sweep(self, epoch: Epoch, users: Segment, scheduler: BlockScheduler) -> None:
+    def _sweep(self, epoch: Epoch, users: Segment, scheduler: BlockScheduler) -> bool:
+        """False if the epoch was abandoned."""
         tally, by_rows = Tally(), {it.rows: it for it in epoch.layout.items}
         before = self._lend(epoch.home, Side.USER, users.rows)
         self._flights.append(_Flight(self._call("hold", before), lambda _: None))
@@ -109,7 +124,7 @@ class Worker:
             # Wait for a block only with none under way, or two workers could wait on each other.
             while not (block := scheduler.take(wait=not self._flights, claimed=blocks)):
                 if not self._flights:
-                    return  # The epoch was abandoned.
+                    return False
                 self._land(scheduler)
             self._send(epoch, block, users, by_rows[block.items], tally)
 
@@ -119,6 +134,7 @@ class Worker:
             self._work.add("updates", tally.updates)
 
         self._flights.append(_Flight(self._call("give_back"), land))
+        return True
 
     def _send(
         self, epoch: Epoch, block: Block, users: Segment, items: Segment, tally: Tally
@@ -138,11 +154,14 @@ class Worker:
         result = self._call("train", parcels, epoch.layout.cuts(items), before, epoch.rule, seed)
         self._flights.append(_Flight(result, land, block))
         if not self._keeps_ratings:
-            self._discard(lambda _: False)
+            self.forget()
 
     def _land(self, scheduler: BlockScheduler) -> None:
         result, land, block = self._flights[0]
-        land(result.result())
+        try:
+            land(result.result(ANSWER_SECONDS))
+        except TimeoutError:
+            raise LostError(f"it gave no answer in {ANSWER_SECONDS:.0f} s") from None
         self._flights.popleft()
         if block:
             scheduler.finish(block)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
@@ -19,7 +20,8 @@ from streamer.ratings import Array
 
 log = logging.getLogger(__name__)
 
-_WRITTEN_AS_FLOAT = r"^(0|-?[1-9]\d{0,30})\.0+$|^\d\.\d+[eE]\+\d\d$"
+_WRITTEN_AS_FLOAT = r"^(0|-?[1-9]\d{0,30})\.0+$|^\d([.,]\d+)?[eE]\+\d\d$"
+_ROUNDED_FROM = 10**11  # Spreadsheets write any smaller number in full.
 
 
 @dataclass(frozen=True)
@@ -34,21 +36,29 @@ class Cells:
     """By field: Arrow arrays of any type. Text may come as bytes."""
     faults: dict[int, str] = field(default_factory=dict)
     marked: Array | None = None
-    """The rows that are comments, unless they turn out to be ratings."""
-    header: str | None = None
-    """A row with this for its rating is a repeat of the header."""
+    """In delimited text, the rows that are comments unless they turn out to be ratings."""
+    header: tuple[str, ...] = ()
+    """The names of the user, item and rating, which files that were joined repeat."""
 
     def where(self, row: int) -> str:
         return f"{self.source} {self.unit} {self.numbers[row]}"
 
 
 def placed(header: Sequence[str], chosen: Mapping[str, str]) -> dict[str, int]:
-    """As `names.match`, but --columns may also count from 1."""
+    """As `names.match`, but --columns may also count from 1.
+
+    A time of update may be empty, so any other time comes with it, as "created".
+    """
     counted = {it: int(at) - 1 for it, at in chosen.items() if at.isdecimal() and at not in header}
     counted = {it: at for it, at in counted.items() if 0 <= at < len(header)}
     others = ["" if at in counted.values() else name for at, name in enumerate(header)]
     places = names.match(others, chosen) | counted
-    return {it: places[it] for it in names.FIELDS if it in places}
+    places = {it: places[it] for it in names.FIELDS if it in places}
+    if "ts" in places and "ts" not in chosen and names.is_time_of_update(header[places["ts"]]):
+        rest = ["" if at in places.values() else name for at, name in enumerate(header)]
+        if "ts" in (found := names.match(rest, {})):
+            places["created"] = found["ts"]
+    return places
 
 
 def found_columns(where: str, header: Sequence[str], chosen: Mapping[str, str]) -> dict[str, int]:
@@ -76,14 +86,14 @@ class Converter:
     def __init__(self, declared: tuple[float, float] | None) -> None:
         self._declared, self._warned = declared, False
 
-    def events(self, cells: Cells, day_first: bool | None) -> tuple[Events, dict[int, str]]:
+    def events(self, cells: Cells, spelling: times.Spelling) -> tuple[Events, dict[int, str]]:
         """The good rows, and the first fault of each bad one."""
         faults, columns = dict(cells.faults), cells.columns
         user, item = (self._ids(name, cells, faults) for name in ("user", "item"))
         rating = self._ratings(columns["rating"], faults)
         ts = np.full(len(rating), values.NO_TIME)
         if "ts" in columns:
-            ts = _converted(columns["ts"], *times.converters(columns["ts"], day_first), faults)
+            ts = _converted(columns["ts"], *times.converters(spelling), faults)
         if faults:
             good = np.delete(np.arange(len(rating)), list(faults))
             user, item, rating, ts = user.take(good), item.take(good), rating[good], ts[good]
@@ -91,13 +101,16 @@ class Converter:
         return Events(values.compacted(user), values.compacted(item), rating, ts), faults
 
     def _ids(self, name: str, cells: Cells, faults: dict[int, str]) -> Ids:
-        ids = values.plain_column(cells.columns[name])
+        ids = values.plain_column(_uuids_as_text(cells.columns[name]))
         if pa.types.is_signed_integer(ids.type) and not ids.null_count:
             return ids.cast(pa.int64())
-        if pa.types.is_floating(ids.type):
-            numbers = ids.to_numpy(zero_copy_only=False)
+        if pa.types.is_floating(ids.type) or pa.types.is_decimal(ids.type):
+            numbers, given = (
+                ids.to_numpy(zero_copy_only=False),
+                ~np.asarray(ids.is_null(nan_is_null=True)),
+            )
             ids = pa.array(map(id_text, numbers), pa.string())
-            for row in np.flatnonzero(np.asarray(ids.is_null()) & ~np.isnan(numbers)).tolist():
+            for row in np.flatnonzero(np.asarray(ids.is_null()) & given).tolist():
                 faults.setdefault(row, f"{name} {numbers[row]} is not an exact whole number")
         compact = values.compacted(ids.view(pa.string())) if ids.type == pa.binary() else ids
         if compact.type == pa.int64() and not compact.null_count:
@@ -107,7 +120,7 @@ class Converter:
         for row in np.flatnonzero((sizes == 0) | (sizes > values.MAX_ID_BYTES)).tolist():
             size = f"longer than {values.MAX_ID_BYTES} bytes" if sizes[row] else "empty"
             faults.setdefault(row, f"the {name} is {size}")
-        return _without_points(name, ids, faults)
+        return ids if cells.marked is None else _as_written(name, ids, faults)
 
     def _text(self, ids: Any, cells: Cells) -> Ids:
         if ids.type != pa.binary():
@@ -139,23 +152,39 @@ class Converter:
 def _is_aside(cells: Cells, row: int) -> bool:
     if cells.marked is not None and cells.marked[row]:
         return True
-    return (
-        cells.header is not None and cells.columns["rating"][row].as_py() == cells.header.encode()
-    )
+    if not cells.header:
+        return False
+    found = tuple(values.decoded(cells.columns[it][row].as_py()) for it in names.REQUIRED)
+    if found != cells.header and len(set(found) & set(cells.header)) > 1:
+        raise InputError(
+            f"{cells.where(row)} is a header with the columns in another order. If files were "
+            "joined here, pass them separately."
+        )
+    return found[-1] == cells.header[-1]
 
 
-def _without_points(name: str, ids: Ids, faults: dict[int, str]) -> Ids:
-    """196.0 and 1.96e+02 are how pandas and NumPy write the id 196."""
-    if not (text_arrays(ids)[1] == ord(".")).any():
+def _uuids_as_text(ids: Any) -> Any:
+    stored = getattr(ids, "storage", ids)
+    if stored.type != pa.binary(16):
         return ids
+    return pa.array([it and str(UUID(bytes=it)) for it in stored.to_pylist()], pa.string())
+
+
+def _as_written(name: str, ids: Ids, faults: dict[int, str]) -> Ids:
+    """196.0, 1.96e+02 and 1e+05 are how pandas, NumPy and R write whole numbers in a table, and
+    \\N is how databases write none."""
+    text = text_arrays(ids)[1]
+    if not any((text == mark).any() for mark in b".+\\"):
+        return ids
+    for row in np.flatnonzero(pc.equal(ids, "\\N")).tolist():
+        faults.setdefault(row, f"the {name} is null")
     floats, exact = pc.match_substring_regex(ids, _WRITTEN_AS_FLOAT), []
-    for row, text in zip(
-        np.flatnonzero(floats).tolist(), ids.filter(floats).to_pylist(), strict=True
-    ):
-        number = Decimal(text)
-        is_rounded = int(number.as_tuple().exponent) > 0 or ("+" in text and number >= 2**53)
-        if is_rounded or number != int(number):
-            faults.setdefault(row, f"{name} {quoted(text)} is a rounded number; export ids as text")
+    rows = np.flatnonzero(floats).tolist()
+    for row, cell in zip(rows, ids.filter(floats).to_pylist(), strict=True):
+        number = Decimal(cell.replace(",", "."))
+        is_short = int(number.as_tuple().exponent) > 0 and number >= _ROUNDED_FROM
+        if is_short or ("+" in cell and number >= 2**53) or number != int(number):
+            faults.setdefault(row, f"{name} {quoted(cell)} is a rounded number; export ids as text")
         exact.append(str(int(number)))
     return pc.replace_with_mask(ids, floats, pa.array(exact, pa.string()))
 

@@ -1,27 +1,42 @@
 """Delimited text: tables of any layout, and the Netflix Prize's blocks."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamer.ingest.files.cells import Cells
+from streamer.errors import InputError
+from streamer.ingest.files.cells import Cells, found_columns
 from streamer.ingest.files.layout import Layout, detect_layout
 from streamer.ingest.files.split import Dialect, Records, split
 from streamer.ingest.files.text import Text
+from streamer.ingest.names import FIELDS, REQUIRED
 from streamer.settings import Settings
 
 _NETFLIX = re.compile(rb"\s*([^\s,:]+:[ \t]*[\r\n]\s*)+[^\s,]+, *[\d.]+ *(,[^,\r\n]*)?([\r\n]|$)")
 
 
-def delimited_cells(text: Text, settings: Settings) -> Iterator[Cells]:
-    if _NETFLIX.match(text.head) and not settings.columns:
-        yield from _netflix_cells(text)
-    elif layout := detect_layout(text, settings):
-        for records in split(text.name, text.blocks(), layout.dialect, [*layout.places.values()]):
-            yield _table_cells(text.name, layout, records)
+class Tables:
+    """Reads the parts of one path, of which only the first may have the header."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._previous: Layout | None = None
+
+    def cells(self, text: Text) -> Iterator[Cells]:
+        if _NETFLIX.match(text.head):
+            yield from _netflix_cells(text, self._settings.columns)
+        elif layout := detect_layout(text, self._settings, self._previous):
+            self._previous, rows = layout, 0
+            places = list(layout.places.values())
+            for records in split(text.name, text.blocks(), layout.dialect, places, layout.width):
+                yield (cells := _table_cells(text.name, layout, records))
+                rows += len(cells.numbers)
+            if rows < layout.promised:
+                cause = f"should have {layout.promised:,} entries, and has {rows:,}"
+                raise InputError(f"{text.name} {cause}. Was it cut short?")
 
 
 def _table_cells(name: str, layout: Layout, records: Records) -> Cells:
@@ -30,13 +45,13 @@ def _table_cells(name: str, layout: Layout, records: Records) -> Cells:
     columns = {field: it[start:] for field, it in zip(layout.places, records.columns, strict=True)}
     ragged = np.flatnonzero((filled > layout.width) | (cells <= max(layout.places.values())))
     faults = {row: f"it has {cells[row]} fields, not {layout.width}" for row in ragged.tolist()}
-    # Files that were joined repeat their header.
-    header = layout.header[layout.places["rating"]] if layout.header else None
+    header = tuple(layout.header[layout.places[it]] for it in REQUIRED if layout.header)
     return Cells(name, layout.reading, "line", lines, columns, faults, marked, header)
 
 
-def _netflix_cells(text: Text) -> Iterator[Cells]:
+def _netflix_cells(text: Text, chosen: Mapping[str, str]) -> Iterator[Cells]:
     """A line of `item:` opens a block of `user,rating,date` lines."""
+    wanted = found_columns(text.name, FIELDS, chosen)
     reading, item = text.kind("the Netflix Prize's blocks"), pa.array([b""])
     for records in split(text.name, text.blocks(), Dialect(","), range(3)):
         user, rating, ts = records.columns
@@ -45,8 +60,8 @@ def _netflix_cells(text: Text) -> Iterator[Cells]:
             [item, pc.binary_replace_slice(user.filter(opens), -1, 2**30, b"")]
         )
         rows, item = np.flatnonzero(~opens), items[-1:]
-        columns = {"user": user, "item": items.take(opens.cumsum()), "rating": rating, "ts": ts}
-        columns = {field: column.take(rows) for field, column in columns.items()}
+        table = user, items.take(opens.cumsum()), rating, ts
+        columns = {field: table[place].take(rows) for field, place in wanted.items()}
         ragged = np.flatnonzero(records.filled[rows] > 3).tolist()
         faults = dict.fromkeys(ragged, "it has more than user, rating and date")
         lines, marked = records.lines[rows], records.marked[rows]

@@ -34,6 +34,8 @@ class Layout(NamedTuple):
     width: int
     places: dict[str, int]
     header: tuple[str, ...] = ()
+    promised: int = 0
+    """How many rows the file says that it has."""
 
 
 class _Row(NamedTuple):
@@ -43,23 +45,33 @@ class _Row(NamedTuple):
     width: int
 
 
-def detect_layout(text: Text, settings: Settings) -> Layout | None:
-    """None if there is nothing but comments and empty lines."""
+def detect_layout(text: Text, settings: Settings, previous: Layout | None) -> Layout | None:
+    """None if there is nothing but comments and empty lines. `previous` is the last part's."""
     if text.head.lower().startswith(b"%%matrixmarket"):
         return _matrix_market(text, settings.columns)
     quote = "'" if re.search(rb"(?m)^'[^'\r\n]*'[,;\t|].*\s*\Z", text.head[:-1][:2000]) else '"'
-    told = re.match(rb'"?sep=([ -~\t])"?[\r\n]', text.head)
-    dialects = [Dialect(it, quote) for it in ([told[1].decode()] if told else _SEPARATORS)]
+    dialects = [Dialect(it, quote) for it in _separators(text.head)]
     samples = {dialect: _sample(text, dialect) for dialect in dialects}
     # A title may hold any mark. What separates is what gives the most rows of three cells or more.
     dialects.sort(key=lambda it: -_usual_width(samples[it])[1] // max(len(samples[it]) // 2, 1))
-    for dialect in dialects:
+    likeliest = max(dialects, key=lambda it: _has_numbers(samples[it]))
+    by_place = settings.columns.get("rating", "").isdecimal()  # Then any words look like a header.
+    for dialect in [likeliest] if by_place else dialects:
         if layout := _under_header(text, dialect, samples[dialect], settings.columns):
             return layout
-    dialect = max(dialects, key=lambda it: _has_numbers(samples[it]))
-    if not samples[dialect]:
+    if not (rows := samples[likeliest]):
         return None
-    return _without_header(text, dialect, samples[dialect], settings)
+    is_like_previous = previous and (previous.dialect, previous.width) == (likeliest, rows[0].width)
+    if previous and previous.header and is_like_previous and _numbers(rows[0].cells):
+        return previous._replace(first_line=1)
+    return _without_header(text, likeliest, rows, settings)
+
+
+def _separators(head: bytes) -> Iterable[str]:
+    if told := re.match(rb'"?sep=([ -~\t])"?[\r\n]', head):
+        return [told[1].decode()]
+    is_doubled = re.match(rb"([^\t\r\n]+\t\t){2,}[^\t\r\n]+[\r\n]", head)
+    return ["\t\t"] if is_doubled else _SEPARATORS
 
 
 def _sample(text: Text, dialect: Dialect) -> list[_Row]:
@@ -97,7 +109,8 @@ def _is_marked(row: _Row) -> bool:
 
 
 def _kind(text: Text, dialect: Dialect) -> str:
-    return text.kind(_SEPARATORS.get(dialect.separator, f"text separated by {dialect.separator}"))
+    other = f"text separated by {quoted(dialect.separator)}"
+    return text.kind(_SEPARATORS.get(dialect.separator, other))
 
 
 def _under_header(
@@ -105,8 +118,10 @@ def _under_header(
 ) -> Layout | None:
     for index, (line, header, width) in enumerate(rows):
         places, below = placed(header, chosen), rows[index + 1 :]
-        if names.missing(places, chosen) or _numbers([header[places["rating"]]]):
+        if names.missing(places, chosen):
             continue
+        if _numbers(header[at] for at in places.values()) and not _is_marked(rows[index]):
+            break  # The columns were given by place, and this is a row.
         # A sentence above the table can hold all the right words.
         is_prose = dialect.separator == " " or _is_marked(rows[index])
         if is_prose and below and _usual_width(below)[0] - len(header) not in (-1, 0, 1):
@@ -154,7 +169,17 @@ def _without_header(text: Text, dialect: Dialect, rows: list[_Row], settings: Se
     reading = described(
         f"{_kind(text, dialect)} with no header", {f: p + 1 for f, p in places.items()}
     )
-    return Layout(dialect, reading, start.line + is_header * (start is first), width, places)
+    skipped = start is first and (is_header or _is_sizes(table))
+    return Layout(dialect, reading, start.line + skipped, width, places)
+
+
+def _is_sizes(table: list[_Row]) -> bool:
+    """Whether the first row is the numbers of users, items and ratings, and not a rating."""
+    sizes, *rows = (_numbers(row.cells) for row in table)
+    if {len(it) for it in (sizes, *rows)} != {3} or not rows:
+        return False
+    users, items, ratings = (max(column) for column in zip(*rows, strict=True))
+    return users <= sizes[0] and items <= sizes[1] and max(10 * ratings, 100) < sizes[2]
 
 
 def _doubt(table: list[_Row], places: dict[str, int], width: int, settings: Settings) -> str | None:
@@ -185,4 +210,7 @@ def _matrix_market(text: Text, chosen: Mapping[str, str]) -> Layout | None:
     sizes = next((row for row in _sample(text, Dialect(" ")) if not _is_marked(row)), None)
     places = found_columns(text.name, names.REQUIRED, chosen)
     reading = described(text.kind("MatrixMarket"), {f: p + 1 for f, p in places.items()})
-    return sizes and Layout(Dialect(" "), reading, sizes.line + 1, 3, places)
+    if not sizes:
+        return None
+    promised = int(sizes.cells[-1]) if re.fullmatch(r"[0-9]{1,18}", sizes.cells[-1]) else 0
+    return Layout(Dialect(" "), reading, sizes.line + 1, 3, places, promised=promised)

@@ -49,16 +49,20 @@ class Reader:
         """
         for path in self._paths:
             converter, before = Converter(self._settings.rating_range), self.ratings
-            blocks = _read_ahead(self._cells(path, advance))
-            for cells, day_first in dated(blocks, self._settings.date_order):
+            blocks, hint = _read_ahead(self._cells(path, advance)), None
+            for cells, spelling in dated(blocks, self._settings.date_order):
                 with _reading(cells.source):
-                    events, faults = converter.events(cells, day_first)
-                self._report(cells, faults, hopeless=not len(events) and self.ratings == before)
+                    events, faults = converter.events(cells, spelling)
                 self.ratings += len(events)
+                if faults and self.ratings == before:
+                    hint = hint or _hint(cells, *min(faults.items()))
+                    if self.bad_rows + len(faults) > _LISTED_ROWS:
+                        break
+                self._report(cells, faults)
                 if len(events):
                     yield events
             if self.ratings == before:
-                raise InputError(f"There are no ratings in {path}.")
+                raise InputError(hint or f"There are no ratings in {path}.")
         if self.bad_rows:
             rows = f"{self.bad_rows:,} bad row{'s' * (self.bad_rows > 1)}"
             log.warning("Skipped %s, and read %s ratings.", rows, f"{self.ratings:,}")
@@ -67,16 +71,16 @@ class Reader:
         return Events.join(list(self.read()))
 
     def _cells(self, path: Path, advance: Callable[[int], object]) -> Iterator[Cells]:
-        told = ""
+        told, tables = "", delimited.Tables(self._settings)
         with _reading(printable(str(path))):
             for source in sources(path, advance):
                 with _reading(source.name):
-                    for cells in self._parse(source):
+                    for cells in self._parse(source, tables):
                         if cells.reading != told:  # The parts of a folder are usually all alike.
                             log.info("Reading %s as %s.", source.name, told := cells.reading)
                         yield cells
 
-    def _parse(self, source: Source) -> Iterator[Cells]:
+    def _parse(self, source: Source, tables: delimited.Tables) -> Iterator[Cells]:
         if binary.is_parquet(source.head):
             return binary.parquet_cells(source, self._settings.columns)
         if is_triples(source.head):
@@ -84,17 +88,22 @@ class Reader:
         text = Text(source, self._settings.encoding)
         if records.is_json(text.head):
             return records.json_cells(text, self._settings.columns)
-        return delimited.delimited_cells(text, self._settings)
+        return tables.cells(text)
 
-    def _report(self, cells: Cells, faults: dict[int, str], hopeless: bool) -> None:
+    def _report(self, cells: Cells, faults: dict[int, str]) -> None:
         for row in sorted(faults)[: max(_LISTED_ROWS - self.bad_rows, 0)]:
             fault = f"{cells.where(row)}: {faults[row]}."
-            if hopeless:
-                raise InputError(f"{fault} If the columns are in another order, pass --columns.")
             if self._settings.strict:
                 raise InputError(f"{fault} Mend or remove it, or drop --strict.")
             log.warning("%s Skipped.", fault)
         self.bad_rows += len(faults)
+
+
+def _hint(cells: Cells, row: int, fault: str) -> str:
+    """For a file in which no row is good."""
+    if fault.startswith("time"):
+        return f"{cells.where(row)}: {fault}. To use no times, pass --columns ts=."
+    return f"{cells.where(row)}: {fault}. If the columns are in another order, pass --columns."
 
 
 def _read_ahead(blocks: Iterator[Cells]) -> Iterator[Cells]:

@@ -3,6 +3,7 @@
 import codecs
 import json
 import re
+from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from itertools import chain, islice
@@ -20,7 +21,7 @@ from streamer.ingest.files.text import Text
 _BLOCK_ROWS = 1 << 16
 _LONGEST_VALUE = 64 << 20
 _GAP = re.compile(r"(?:[\s,\ufeff\x1e]+|(?:#|//|```).*\n)*")
-_WRAPPED = re.compile(r'\{.*?"\s*:\s*\[(?=\s*\{)', re.S)
+_ARRAY_OF_OBJECTS = re.compile(r'(?<!\\)"\s*:\s*(?=\[\s*\{)')
 _DECODER = json.JSONDecoder(strict=False)
 
 _Record: TypeAlias = tuple[int, dict[str, Any] | str]
@@ -33,19 +34,31 @@ def is_json(head: bytes) -> bool:
 
 def json_cells(text: Text, chosen: Mapping[str, str]) -> Iterator[Cells]:
     records = chain.from_iterable(_rows(*it, chosen) for it in _Values(text, chosen))
-    wanted: dict[str, str] = {}
+    wanted: dict[str, list[str]] = {}
     while block := list(islice(records, _BLOCK_ROWS)):
         rows = [row if isinstance(row, dict) else {} for _, row in block]
+        paths = list(dict.fromkeys(chain.from_iterable(rows)))  # Some rows may lack some fields.
         if not wanted:
-            # Optional fields may be missing from the first rows.
-            paths = list(dict.fromkeys(chain.from_iterable(rows)))
             if not paths:
                 raise InputError(f"{text.name} line {block[0][0]}: {block[0][1] or 'it is empty'}.")
-            wanted = {it: paths[at] for it, at in found_columns(text.name, paths, chosen).items()}
+            found = found_columns(text.name, paths, chosen)
+            wanted = {field: [paths[found[field]]] for field in names.REQUIRED}
+        if times := _times_among(paths, chosen):
+            wanted["ts"] = times
         faults = {at: row for at, (_, row) in enumerate(block) if isinstance(row, str)}
-        columns = {field: _column(field, rows, path, faults) for field, path in wanted.items()}
+        columns = {field: _column(field, rows, paths, faults) for field, paths in wanted.items()}
+        reading = described(text.kind("JSON"), {field: it[0] for field, it in wanted.items()})
         lines = np.array([line for line, _ in block])
-        yield Cells(text.name, described(text.kind("JSON"), wanted), "line", lines, columns, faults)
+        yield Cells(text.name, reading, "line", lines, columns, faults)
+
+
+def _times_among(paths: list[str], chosen: Mapping[str, str]) -> list[str]:
+    """Best first. Each row has the first that it gives."""
+    times: list[str] = []
+    while "ts" in (places := placed(paths, chosen)) and not (times and "ts" in chosen):
+        times.append(paths[places["ts"]])
+        paths = [path for path in paths if path not in times]
+    return times
 
 
 class _Values:
@@ -58,31 +71,56 @@ class _Values:
 
     def __iter__(self) -> Iterator[tuple[int, Any]]:
         """A value that cannot be read comes as its error."""
-        self._next_character()
-        wrapper = None if self._starts_with_ratings() else _WRAPPED.match(self._text, self._at)
-        self._move(wrapper.end() if wrapper else self._at)
-        in_array = bool(wrapper)
+        if self._next_character() == "{" and self._is_wrapper():
+            yield from self._wrapped()
         while character := self._next_character():
-            if character == ("]" if in_array else "["):
-                if wrapper:
-                    return
-                in_array = not in_array
-                self._move(self._at + 1)
-                continue
+            yield from self._array() if character == "[" else [(self._line, self._value())]
+
+    def _array(self) -> Iterator[tuple[int, Any]]:
+        self._move(self._at + 1)
+        while (character := self._next_character()) != "]":
+            if not character:
+                raise InputError(f"{self._name} ends within an array. Was it cut short?")
             line, value = self._line, self._value()
-            if in_array and isinstance(value, Exception):
+            if isinstance(value, Exception):
                 raise InputError(f"{self._name} line {line} is not JSON: {_cause(value)}.")
             yield line, value
-        if in_array:
-            raise InputError(f"{self._name} ends within an array. Was it cut short?")
+        self._move(self._at + 1)
 
-    def _starts_with_ratings(self) -> bool:
+    def _wrapped(self) -> Iterator[tuple[int, Any]]:
+        """Every array of ratings in the rest of the text, and nothing else."""
+        strangers, has_ratings = [], False
+        while self._to_next_array():
+            array = self._array()
+            first = list(islice(array, 100))
+            if any(self._is_rating(value) for _, value in first):
+                has_ratings = True
+                yield from chain(first, array)
+            else:
+                strangers = first
+                deque(array, maxlen=0)
+        yield from [] if has_ratings else strangers  # For the error that lists its fields.
+
+    def _to_next_array(self) -> bool:
+        while not (found := _ARRAY_OF_OBJECTS.search(self._text, self._at)):
+            self._move(max(self._at, len(self._text) - 1000))  # Its start may be here already.
+            if not self._read_more():
+                self._move(len(self._text))
+                return False
+        self._move(found.end())
+        return True
+
+    def _is_wrapper(self) -> bool:
         """A rating may hold an array of objects too, and is then no wrapper."""
+        ahead = self._text[self._at :]
         with suppress(ValueError, RecursionError):
-            first = _DECODER.raw_decode(self._text, self._at)[0]
-            paths = [path for path, _ in names.leaves(first)] if isinstance(first, dict) else []
-            return not names.missing(placed(paths, self._chosen), self._chosen)
-        return bool(re.match(r".*\n\{", self._text[self._at : self._at + (1 << 20)]))
+            first, end = _DECODER.raw_decode(ahead)
+            return not self._is_rating(first) and bool(_ARRAY_OF_OBJECTS.search(ahead, 0, end))
+        return bool(_ARRAY_OF_OBJECTS.search(ahead)) and not re.match(r".*\n\{", ahead[: 1 << 20])
+
+    def _is_rating(self, value: Any) -> bool:
+        paths = [path for path, _ in names.leaves(value)] if isinstance(value, dict) else []
+        return not names.missing(placed(paths, self._chosen), self._chosen)
 
     def _value(self) -> Any:
         while True:
@@ -152,11 +190,14 @@ def _by_row(table: dict[str, Any], chosen: Mapping[str, str]) -> list[dict[str, 
     return [{name: column[key] for name, column in columns.items()} for key in index]
 
 
-def _column(field: str, rows: list[dict[str, Any]], path: str, faults: dict[int, str]) -> Any:
+def _column(
+    field: str, rows: list[dict[str, Any]], paths: list[str], faults: dict[int, str]
+) -> Any:
     """As the bytes that a table's cells would hold."""
-    cells = []
-    for at, row in enumerate(rows):
-        value = row.get(path)
+    cells, given = [], [row.get(paths[0]) for row in rows]
+    for path in paths[1:]:
+        given = [it or row.get(path, it) for it, row in zip(given, rows, strict=True)]
+    for at, value in enumerate(given):
         text = "" if value is None else id_text(value) if field in ("user", "item") else str(value)
         try:
             cells.append(text.encode(errors="surrogateescape"))  # type: ignore[union-attr]

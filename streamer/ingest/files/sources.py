@@ -12,12 +12,13 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
 from streamer.errors import InputError, printable
+from streamer.ingest.files.parts import parts
 from streamer.ingest.files.triples import is_triples
 
 STANDARD_INPUT = Path("-")
@@ -31,8 +32,6 @@ _COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
     b"\\(\xb5/\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
     b'\x04"M\x18': lambda file: pa.CompressedInputStream(file, "lz4"),
 }
-_ASIDE = re.compile(r"(^|/)([._]|readme|licen[cs]e)[^/]*(/|$)|\.(md|crc|pdf|html?)$", re.I)
-_THE_RATINGS = re.compile(r"(^|/)(ratings?\.[^/]+|u\.data|[^/]+\.inter)$", re.I)
 
 
 class Source(io.RawIOBase):
@@ -79,7 +78,7 @@ def stored_bytes(path: Path) -> int:
 
 def sources(path: Path, advance: Callable[[int], object]) -> Iterator[Source]:
     """Each must be read before the next is asked for."""
-    for file in _files(path):
+    for file in _files(path, aloud=True):
         piped = file == STANDARD_INPUT
         with nullcontext(sys.stdin.buffer) if piped else file.open("rb") as stream:
             name = "standard input" if piped else printable(str(file))
@@ -88,18 +87,11 @@ def sources(path: Path, advance: Callable[[int], object]) -> Iterator[Source]:
             yield from _unwrapped(source, _MOST_WRAPPINGS)
 
 
-def _files(path: Path) -> list[Path]:
+def _files(path: Path, aloud: bool = False) -> list[Path]:
     if path == STANDARD_INPUT or not path.is_dir():
         return [path]
     names = (str(it.relative_to(path)) for it in path.rglob("*") if it.is_file())
-    return [path / name for name in _parts(names)]
-
-
-def _parts(names: Iterable[str]) -> list[str]:
-    """Of a data set's files, the ratings. Of any others, all, with part 2 before part 10."""
-    names = [name for name in names if not _ASIDE.search(str(PurePosixPath(name)))]
-    names = list(filter(_THE_RATINGS.search, names)) or names
-    return sorted(names, key=lambda name: re.sub(r"\d+", lambda it: it[0].zfill(20), name))
+    return [path / name for name in parts(printable(str(path)), names, aloud)]
 
 
 def _unwrapped(source: Source, levels: int) -> Iterator[Source]:
@@ -126,7 +118,9 @@ def _zipped(source: Source) -> Iterator[Source]:
     with source.on_disk() as path, zipfile.ZipFile(path) as archive:
         if "[Content_Types].xml" in archive.namelist() or "mimetype" in archive.namelist():
             raise InputError(f"{source.name} is a workbook or a document. Save it as CSV.")
-        for name in _parts(it.filename for it in archive.infolist() if not it.is_dir()):
+        for name in parts(
+            source.name, (it.filename for it in archive.infolist() if not it.is_dir())
+        ):
             try:
                 member = archive.open(name)
             except RuntimeError as error:  # It is encrypted, or compressed in some rare way.
@@ -137,5 +131,5 @@ def _zipped(source: Source) -> Iterator[Source]:
 def _tarred(source: Source) -> Iterator[Source]:
     with source.on_disk() as path, tarfile.open(path) as archive:
         members = {it.name: it for it in archive if it.isfile()}
-        for name in _parts(members):
+        for name in parts(source.name, members):
             yield Source(f"{source.name}/{printable(name)}", archive.extractfile(members[name]))

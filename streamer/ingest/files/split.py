@@ -35,13 +35,17 @@ class Records(NamedTuple):
 
 
 def split(
-    name: str, blocks: Iterable[bytes], dialect: Dialect, places: Sequence[int]
+    name: str, blocks: Iterable[bytes], dialect: Dialect, places: Sequence[int], width: int = 0
 ) -> Iterator[Records]:
-    """The cells at these places. An empty block is the end of the text."""
+    """The cells at these places. An empty block is the end of the text.
+
+    `width`, the number of columns, helps to tell a stray quote from one that opens a cell.
+    """
     rest, line = b"", 1
     for block in blocks:
         text = rest + block
-        consumed, lines, about, buffers = _native.split(text, not block, *dialect, list(places))
+        found = _native.split(text, not block, *dialect, width, list(places))
+        consumed, lines, about, buffers = found
         records, rest = about.view(_RECORD), text[consumed:]
         if len(records):
             columns = [

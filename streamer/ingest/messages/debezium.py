@@ -9,15 +9,27 @@ _DECIMAL = "org.apache.kafka.connect.data.Decimal"
 
 
 def unwrapped(record: dict[str, Any]) -> dict[str, Any]:
-    """What Connect's JSON converter was given, if it wrote this record with its schema."""
-    if record.keys() == {"schema", "payload"} and isinstance(record["payload"], dict):
-        return dict(_with_decimals(record["payload"], record["schema"]))
+    """Without the wrapper of Connect's JSON converter, or any other around an envelope."""
+    for name in ("data", "payload"):  # In a CloudEvent, the one may hold the other.
+        inner = record.get(name)
+        if isinstance(inner, dict) and (
+            is_envelope(inner) or {"schema", "payload"} in (record.keys(), inner.keys())
+        ):
+            record = dict(_with_decimals(inner, record.get("schema")))
     return record
 
 
 def is_envelope(record: dict[str, Any]) -> bool:
     has_rows = "after" in record or "before" in record
     return has_rows and record.get("op") in ("c", "r", "u", "d", "t")
+
+
+def is_flattened(record: dict[str, Any]) -> bool:
+    return "__deleted" in record or "__op" in record
+
+
+def says_deleted(record: dict[str, Any]) -> bool:
+    return record.get("__deleted") in (True, "true") or record.get("__op") == "d"
 
 
 def row_of(envelope: dict[str, Any], name: str) -> dict[str, Any]:

@@ -1,24 +1,30 @@
 """Finds the event in a parsed message, whatever its fields are called and however it is wrapped."""
 
+import re
 from collections.abc import Mapping
 from contextlib import suppress
+from datetime import UTC, datetime
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import msgspec
 from msgspec import UNSET
+from msgspec.structs import replace
 
 from streamer.errors import quoted
 from streamer.ingest import names
+from streamer.ingest.dates import COMPACT, parse_date
 from streamer.ingest.messages import debezium
 from streamer.ingest.messages.faults import RejectedError
 from streamer.ingest.messages.payloads import parse
+from streamer.ingest.values import parse_number
 
 if TYPE_CHECKING:
     from streamer.ingest.messages.registry import Registry
 
 _MOST_FIELDS = 1000
 _RECENT_DELETES = 10_000
+_LEAST_TIME = 10**8  # A smaller number is more likely a duration or a count of days.
 _CANONICAL = {*names.FIELDS, "op"}
 
 
@@ -46,6 +52,7 @@ class Shapes:
             for field, path in chosen.items()
         }
         self._as_given, self._registry = chosen, registry
+        self._unused = {"op", "ts"} if chosen.get("ts") == "" else {"op"}
         self._match = lru_cache(256)(self._places)
         self._deleted_keys: dict[int, None] = {}  # An ordered set, of hashes.
 
@@ -58,29 +65,32 @@ class Shapes:
         record = debezium.unwrapped(record)
         if debezium.is_envelope(record):
             return self._change(record, key)
-        if record.get("__deleted") in (True, "true"):  # As Debezium flattens a deleted row.
+        if debezium.says_deleted(record):
             return self._change({"op": "d", "before": record}, key)
         fields, op = self._fields(record), record.get("op")
         if op == "delete":
             return [_checked_delete(fields, record)]
         if op not in (None, "rate"):
             raise RejectedError("bad_op", f'op {quoted(op)} is not "rate" or "delete"')
+        if _hides_a_delete(record):
+            raise RejectedError("bad_op", "a delete is nested in the event; put its op at the top")
         # So does a flattened row go by the order of changes.
-        return [msgspec.structs.replace(fields, ts=None) if "__deleted" in record else fields]
+        return [replace(fields, ts=None) if debezium.is_flattened(record) else fields]
 
     def _fields(self, record: dict[str, Any]) -> Fields:
-        if (
-            not self._chosen
-            and record.keys() <= _CANONICAL
-            and dict not in map(type, record.values())
-        ):
-            return Fields(**{name: it for name, it in record.items() if name != "op"})
+        # What `feed` and the producer send is understood whatever --columns says of other events.
+        is_canonical = record.keys() <= _CANONICAL and dict not in map(type, record.values())
+        if is_canonical and record.keys().isdisjoint(self._chosen.values()):
+            return Fields(**{name: it for name, it in record.items() if name not in self._unused})
         values = dict(names.leaves(record))
         if len(values) > _MOST_FIELDS:
             raise RejectedError("over_limit", f"the event has more than {_MOST_FIELDS:,} fields")
         paths = tuple(path[:250] for path in values)
-        found = list(values.values())
-        return Fields(**{field: found[at] for field, at in self._match(paths).items()})
+        found, places = list(values.values()), self._match(paths)
+        fields = Fields(**{field: found[at] for field, at in places.items()})
+        if "ts" in places and paths[places["ts"]] != "ts":
+            fields.ts = _time(fields.ts, fields.ts if "ts" in self._chosen else None)
+        return fields
 
     def _places(self, paths: tuple[str, ...]) -> dict[str, int]:
         return names.match(paths, self._chosen) | names.match(paths, self._as_given)
@@ -91,17 +101,9 @@ class Shapes:
             cause = f"a line is user,item,rating and perhaps a time; this has {len(cells)} fields"
             raise RejectedError("malformed", cause)
         places = {"user": 0, "item": 1, "rating": 2} | (places or {"ts": 3})
-        values = {it: cells[at] for it, at in places.items() if at < len(cells) and cells[at]}
-        for side in values.keys() & {"user", "item"}:
-            whole, _, zeros = values[side].partition(".")
-            if (
-                zeros
-                and not zeros.strip("0")
-                and whole.isdecimal()
-                and whole == str(int(whole[:20]))
-            ):
-                values[side] = whole
-        return Fields(**values)  # type: ignore[arg-type]
+        given = {it: cells[at] for it, at in places.items() if at < len(cells) and cells[at]}
+        given |= {side: _id(given[side]) for side in given.keys() & {"user", "item"}}
+        return Fields(**{it: cell for it, cell in given.items() if it not in self._unused})  # type: ignore[arg-type]
 
     def _change(self, envelope: dict[str, Any], key: bytes | None) -> list[Fields]:
         """The database's order of changes is the truth, so a row's own time is not used."""
@@ -113,7 +115,8 @@ class Shapes:
             return [Fields(old.user, old.item, deletes=True)] * bool(moved) + [
                 Fields(new.user, new.item, new.rating)
             ]
-        if not (pair := self._pair_in(key) or old.pair):
+        is_filler = not (old.user or old.item or old.rating)  # Stands in for columns left out.
+        if not (pair := self._pair_in(key) or (None if is_filler else old.pair)):
             cause = "the deleted row lacks its user or item; set REPLICA IDENTITY FULL on the table"
             raise RejectedError("bad_id", cause)
         self._deleted_keys[hash(key)] = None
@@ -133,9 +136,37 @@ class Shapes:
         with suppress(RejectedError):
             record = parse(key or b"", self._registry)
             if isinstance(record, list):
-                return (record[0], record[1]) if len(record) == 2 else None
+                if not (struct := re.fullmatch(r"Struct\{(.*)\}", ",".join(record))):
+                    return (_id(record[0]), _id(record[1])) if len(record) == 2 else None
+                record = dict(it.partition("=")[::2] for it in struct[1].split(","))
             return self._fields(debezium.row_of({"key": debezium.unwrapped(record)}, "key")).pair
         return None
+
+
+def _id(cell: str) -> str:
+    """In a line of text, 196.0 is 196."""
+    whole = re.fullmatch(r"(0|-?[1-9][0-9]{0,30})\.0+", cell)
+    return whole[1] if whole else cell
+
+
+def _time(value: Any, otherwise: Any) -> Any:
+    """A time under another name than `ts`. It may be spelt as in a file, or be no time at all."""
+    if not isinstance(value, str | int | float):
+        return value
+    text = str(value)
+    if not COMPACT.fullmatch(text) and (number := parse_number(text)) is not None:
+        return value if number >= _LEAST_TIME else otherwise
+    with suppress(ValueError):
+        return datetime.fromtimestamp(parse_date(text) / 1000, UTC)
+    return otherwise
+
+
+def _hides_a_delete(record: dict[str, Any]) -> bool:
+    return any(
+        it.get("op") in ("d", "delete") or debezium.says_deleted(it) or _hides_a_delete(it)
+        for it in record.values()
+        if isinstance(it, dict)
+    )
 
 
 def _checked_delete(fields: Fields, record: dict[str, Any]) -> Fields:
@@ -146,4 +177,4 @@ def _checked_delete(fields: Fields, record: dict[str, Any]) -> Fields:
     if (fields.user is UNSET or fields.item is UNSET) and len(paths) > 2 + (fields.ts is not None):
         cause = f"a delete of a whole user or item takes only op, ts and the id: {quoted(paths)}"
         raise RejectedError("malformed", cause)
-    return msgspec.structs.replace(fields, deletes=True)
+    return replace(fields, deletes=True)

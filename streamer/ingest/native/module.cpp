@@ -85,11 +85,11 @@ struct CellColumn {
 };
 
 nb::tuple split(const nb::bytes& bytes, bool is_last, const std::string& separator, char quote,
-                const std::vector<size_t>& places) {
+                size_t width, const std::vector<size_t>& places) {
   require(!separator.empty() && bytes.size() < INT32_MAX, "cannot split this");
   const std::string_view text(bytes.c_str(), bytes.size());
   const size_t most = text.size() / 2 + 1;  // A record that is kept has a cell and a line end.
-  Splitter splitter(text, is_last, separator, quote);
+  Splitter splitter(text, is_last, separator, quote, width);
   Filling<RecordShape> records(most);
   std::vector<CellColumn> columns;
   for (const size_t place : places) {

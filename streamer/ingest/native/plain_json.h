@@ -43,7 +43,7 @@ class PlainJson {
 
   bool field(PlainRating& found) {
     std::string_view name, text;
-    if (!string(name) || !take(':') || name == "op" || name == "__deleted") return false;
+    if (!string(name) || !take(':') || name == "op" || name.substr(0, 2) == "__") return false;
     found.has_other_fields |= !(name == "user" || name == "item" || name == "rating" || name == "ts");
     const bool is_id = name == "user" || name == "item";
     if (*skip_space() == '"') {

@@ -21,8 +21,8 @@ constexpr size_t kSlack = 16;  // `Splitter::copy` may write this much, however 
 class Splitter {
  public:
   // A space as the separator stands for any run of blanks. Unless `is_last`, more text follows.
-  Splitter(std::string_view text, bool is_last, std::string_view separator, char quote)
-      : text_(text), is_last_(is_last), separator_(separator), quote_(quote) {
+  Splitter(std::string_view text, bool is_last, std::string_view separator, char quote, size_t width)
+      : text_(text), is_last_(is_last), separator_(separator), quote_(quote), width_(width) {
     for (const char c : {'\n', '\r', separator[0]}) stops_[uint8_t(c)] = true;
     stops_['\t'] |= spaced();
     for (const char c : {' ', '\t', '=', quote}) odd_[uint8_t(c)] = true;
@@ -119,7 +119,7 @@ class Splitter {
       const size_t close = closing(open + 1, escape);
       if (close == text_.npos) continue;
       const size_t after = spaced() ? close + 1 : past_blanks(close + 1);
-      if (!ends_cell(after)) continue;
+      if (!ends_cell(after) || joins_rows(open, close)) continue;
       cell.text = text_.substr(open + 1, close - open - 1);
       cell.escape = cell.text.find(quote_) == text_.npos ? 0 : escape;
       for (size_t in = open; in < close; ++in) breaks += ends_line(in) && !starts(in, "\r\n");
@@ -127,6 +127,24 @@ class Splitter {
       return true;
     }
     return false;
+  }
+
+  // Two stray quotes can pair up. They did if each line between them is a whole row by itself.
+  // A separator before a space is taken for punctuation.
+  bool joins_rows(size_t open, size_t close) {
+    if (text_.substr(open, close - open).find_first_of("\r\n") == text_.npos) return false;
+    for (size_t at = text_.find_last_of("\r\n", open) + 1; at <= close;) {
+      size_t cells = 1;
+      for (; !ends_line(at); ++at) {
+        if (!starts(at, separator_)) continue;
+        at += separator_.size() - 1;
+        cells += !starts(at + 1, " ");
+      }
+      ran_out_ |= at == text_.size();
+      if (cells != width_) return false;
+      at += 1 + starts(at, "\r\n");
+    }
+    return true;
   }
 
   size_t closing(size_t from, char escape) {
@@ -142,6 +160,7 @@ class Splitter {
   const bool is_last_;
   const std::string_view separator_;
   const char quote_;
+  const size_t width_;
   bool stops_[256] = {}, odd_[256] = {};
   bool ran_out_ = false;
   size_t at_ = 0;

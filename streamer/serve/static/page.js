@@ -165,7 +165,7 @@ $("ask").addEventListener("submit", async (event) => {
     const { items, known_user } = await get(`v1/recommend?${new URLSearchParams({ user })}`);
     $("remark").textContent = known_user
       ? `Predicted ratings of the best items that ${user} has not rated:`
-      : `${user} is unknown, so these are the best-rated items:`;
+      : `${user} is unknown, so these are everyone's favourites:`;
     fill($("recommended"), items.map((it) => [precise(it.score), it.item]));
   } catch (error) {
     $("remark").textContent = error.message;

@@ -1,13 +1,15 @@
 """Segments, merges and losses, with actors in this process so that each can fail at any call."""
 
 import pickle
+import re
 from concurrent.futures import Future
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from streamer.engine.cluster import crew
+from streamer.engine.cluster import crew, worker
 from streamer.engine.cluster.actor import Actor
 from streamer.engine.cluster.replay import ClusterReplayer
 from streamer.engine.cluster.worker import LostError
@@ -39,6 +41,7 @@ SETTINGS = Settings(ray="local", engine="cpu")
 def relay(monkeypatch):
     class Relay:
         loss, last_calls, before_call = None, {}, staticmethod(lambda method: None)
+        hangs = False
 
         def __init__(self, settings, shape):
             settings = replace(settings, threads=settings.ray_threads)
@@ -49,7 +52,8 @@ def relay(monkeypatch):
         def call(self, number, method, *arguments):
             result, self._calls[number] = Future(), self._calls.get(number, 0) + 1
             if self._calls[number] > self.last_calls.get(number, 10**9):
-                result.set_exception(LostError("it died"))
+                if not self.hangs:
+                    result.set_exception(LostError("it died"))
             else:
                 self.before_call(method)
                 actor = self._actors[number] = self._actors.get(number) or self._new()
@@ -105,6 +109,43 @@ def test_a_lost_worker_is_replaced_and_given_its_share(relay, monkeypatch):
     assert_visited_once(home, grid, epochs=3)
     held = [sum(len(it.ratings) for it in relay.actors[n]._shelf.values()) for n in (1, 2)]
     assert (sum(held), min(held) > 0.4 * grid.size) == (grid.size, True)
+
+
+def test_a_worker_that_hangs_is_given_up(relay, monkeypatch, caplog):
+    monkeypatch.setattr(worker, "ANSWER_SECONDS", 0.01)
+    relay.last_calls, relay.hangs = {0: 3}, True
+    grid, home = grid_of(EVENTS, USERS, ITEMS), CpuEngine(SHAPE, 1)
+    fill_for_counting(home, USERS, ITEMS)
+    ClusterReplayer(SETTINGS, home).replay(grid, COUNTING, 0)
+    assert_visited_once(home, grid)
+    assert "no answer" in caplog.text
+
+
+def test_losses_are_made_good_between_epochs(relay, monkeypatch, caplog):
+    monkeypatch.setattr(crew, "PAUSE_SECONDS", 0)
+    relay.last_calls = {0: 1, 1: 0}
+    idle = crew.Crew(SETTINGS, SHAPE)
+    for _ in range(3):
+        idle.tend()
+    assert (idle.use(0).workers, idle.use(0).lost_workers) == (2, 1)
+    assert "Cannot start a worker on Ray at local: it died" in caplog.text
+
+
+def test_workers_that_never_start_are_reported(relay, monkeypatch, caplog):
+    monkeypatch.setattr(crew, "START_SECONDS", 0)
+    relay.last_calls, relay.hangs = {1: 0}, True
+    crew.Crew(SETTINGS, SHAPE).tend()
+    assert "has yet to start 1 of 2 workers" in caplog.text
+
+
+def test_expired_ratings_leave_the_workers_and_the_disk(relay, tmp_path):
+    pipeline = opened(tmp_path, ray="local", factors=8)
+    pipeline.accept(generated(2000, 50, 50))
+    pipeline.replay()
+    pipeline.expire(2**62)
+    pipeline.replay()
+    assert not any(actor._shelf for actor in relay.actors.values())
+    assert not re.search(rf"{tmp_path}.*\(deleted\)", Path("/proc/self/maps").read_text())
 
 
 def test_what_live_events_teach_during_an_epoch_survives_it(relay):
