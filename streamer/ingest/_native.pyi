@@ -19,5 +19,12 @@ def as_integers(offsets: Array, text: Array, to: Array, /) -> bool: ...
 # The bytes and lines that whole records took, what split.py calls a _RECORD for each, and the cells
 # at these places.
 def split(
-    text: bytes, is_last: bool, separator: str, quote: str, width: int, places: list[int], /
-) -> tuple[int, int, Array, list[tuple[Array, Array]]]: ...
+    text: bytes,
+    first_line: int,
+    is_last: bool,
+    separator: str,
+    quote: str,
+    width: int,
+    places: list[int],
+    /,
+) -> tuple[int, int, tuple[Array, Array, Array, Array], list[tuple[Array, Array]]]: ...

@@ -76,9 +76,9 @@ def _separators(head: bytes) -> Iterable[str]:
 
 def _sample(text: Text, dialect: Dialect) -> list[_Row]:
     # A header may be written as a comment, so none is left out here.
-    head = re.sub(rb"(?m)^(#|%|//)+ +(?=[^\r\n]*[A-Za-z])", rb"\1", text.head)
-    head = b"".join(head.splitlines(True)[: 5 * _SAMPLE_ROWS])
-    blocks = [head, b""] if text.is_short or len(head) < len(text.head) else [head]
+    lines = b"".join(text.head.splitlines(True)[: 5 * _SAMPLE_ROWS])
+    head = re.sub(rb"(?m)^(#|%|//)+ +(?=[^\r\n]*[A-Za-z])", rb"\1", lines)
+    blocks = [head, b""] if text.is_short or len(lines) < len(text.head) else [head]
     widest = max((it.cells.max() for it in split(text.name, blocks, dialect, [])), default=0)
     rows = []
     for records in split(text.name, blocks, dialect, range(min(widest, _MOST_COLUMNS))):

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import pyarrow as pa
 
 from streamer.errors import InputError
@@ -11,7 +10,6 @@ from streamer.ingest import _native
 from streamer.ratings import Array
 
 _LONGEST_RECORD = 16 << 20
-_RECORD = np.dtype([("line", "<i4"), ("cells", "<i4"), ("filled", "<i4"), ("marked", "<i4")])
 
 
 class Dialect(NamedTuple):
@@ -44,16 +42,14 @@ def split(
     rest, line = b"", 1
     for block in blocks:
         text = rest + block
-        found = _native.split(text, not block, *dialect, width, list(places))
-        consumed, lines, about, buffers = found
-        records, rest = about.view(_RECORD), text[consumed:]
-        if len(records):
+        found = _native.split(text, line, not block, *dialect, width, list(places))
+        consumed, line, about, buffers = found
+        rest = text[consumed:]
+        if size := len(about[0]):
             columns = [
-                pa.Array.from_buffers(pa.binary(), len(records), [None, *map(pa.py_buffer, it)])
+                pa.Array.from_buffers(pa.binary(), size, [None, *map(pa.py_buffer, it)])
                 for it in buffers
             ]
-            numbers, marked = records["line"] + np.int64(line), records["marked"] > 0
-            yield Records(numbers, records["cells"], records["filled"], marked, columns)
-        line += lines
+            yield Records(*about, columns)
         if len(rest) > _LONGEST_RECORD:
             raise InputError(f"{name} line {line} is over 16 MiB long. Is this a file of ratings?")

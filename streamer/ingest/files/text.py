@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from streamer.errors import InputError
 from streamer.ingest.files.sources import Source
 
-BLOCK_BYTES = 2 << 20  # What larger ones are split into would come fresh from the kernel.
+BLOCK_BYTES = 4 << 20  # What larger ones are split into would come fresh from the kernel.
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "UTF-32",

@@ -132,7 +132,9 @@ def _whole(column: Any) -> Array:
         times = column.cast(pa.timestamp("ms", zone), safe=False).cast(pa.int64())
         return np.asarray(times.fill_null(NO_TIME))
     if pa.types.is_integer(column.type):
-        return values.milliseconds(np.asarray(column.cast(pa.int64()).fill_null(NO_TIME)))
+        column = column.cast(pa.int64())
+        column = column.fill_null(NO_TIME) if column.null_count else column
+        return values.milliseconds(np.asarray(column))
     numbers = column.cast(pa.float64()).to_numpy(zero_copy_only=False)
     return values.milliseconds(numbers) if np.isfinite(numbers).all() else _refuse(column)
 

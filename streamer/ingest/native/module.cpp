@@ -54,22 +54,17 @@ nb::tuple plain_ratings(const nb::list& payloads, size_t longest_id, int64_t no_
                         bytes_of(ratings), bytes_of(times));
 }
 
-// split.py's _RECORD.
-struct RecordShape {
-  int32_t line, cells, filled, marked;
-};
-
 // Room for the most that there can be, which costs nothing until it is written to. Growing a
 // vector would cost as much as the splitting itself.
 template <class T>
 struct Filling {
   explicit Filling(size_t room) : start(new T[room]), end(start.get()) {}
 
-  auto as_bytes() && {
-    const size_t size = (end - start.get()) * sizeof(T);
+  auto as_array() {  // Which takes the memory with it.
+    const size_t size = end - start.get();
     T* data = start.release();
     nb::capsule owner(data, [](void* it) noexcept { delete[] static_cast<T*>(it); });
-    return nb::ndarray<nb::numpy, uint8_t>(data, {size}, owner);
+    return nb::ndarray<nb::numpy, T>(data, {size}, owner);
   }
 
   std::unique_ptr<T[]> start;
@@ -79,35 +74,39 @@ struct Filling {
 struct CellColumn {
   size_t place;
   Filling<int32_t> offsets;
-  Filling<char> text;
+  Filling<uint8_t> text;
 
   void close_cell() { *offsets.end++ = text.end - text.start.get(); }
 };
 
-nb::tuple split(const nb::bytes& bytes, bool is_last, const std::string& separator, char quote,
-                size_t width, const std::vector<size_t>& places) {
+nb::tuple split(const nb::bytes& bytes, int64_t first_line, bool is_last,
+                const std::string& separator, char quote, size_t width,
+                const std::vector<size_t>& places) {
   require(!separator.empty() && bytes.size() < INT32_MAX, "cannot split this");
   const std::string_view text(bytes.c_str(), bytes.size());
   const size_t most = text.size() / 2 + 1;  // A record that is kept has a cell and a line end.
   Splitter splitter(text, is_last, separator, quote, width);
-  Filling<RecordShape> records(most);
+  Filling<int64_t> lines(most);  // split.py's Records says what these are.
+  Filling<int32_t> widths(most), filled_widths(most);
+  Filling<bool> marked(most);
   std::vector<CellColumn> columns;
   for (const size_t place : places) {
-    columns.push_back({place, Filling<int32_t>(most + 1), Filling<char>(text.size() + kSlack)});
+    columns.push_back({place, Filling<int32_t>(most + 1), Filling<uint8_t>(text.size() + kSlack)});
     columns.back().close_cell();
   }
   {
     nb::gil_scoped_release unlocked;
     for (std::vector<Cell> cells;;) {
       const char* start = text.data() + splitter.consumed();  // Python ends its bytes with a NUL.
-      const int32_t line = splitter.lines();
+      const int64_t line = first_line + splitter.lines();
       if (!splitter.next(cells)) break;
       const int mark = *start == '#' || *start == '%' ? 1 : 2 * (*start == '/' && start[1] == '/');
       const size_t count = cells.size();
       int32_t filled = count;
       while (filled && cells[filled - 1].text.empty()) --filled;
       if (!filled || (mark && start[mark] == ' ')) continue;
-      *records.end++ = {line, int32_t(count), filled, mark > 0};
+      *lines.end++ = line, *widths.end++ = count, *filled_widths.end++ = filled;
+      *marked.end++ = mark;
       for (CellColumn& it : columns) {
         if (it.place < count) it.text.end = splitter.copy(cells[it.place], it.text.end);
         it.close_cell();
@@ -116,9 +115,10 @@ nb::tuple split(const nb::bytes& bytes, bool is_last, const std::string& separat
   }
   nb::list buffers;
   for (CellColumn& it : columns)
-    buffers.append(nb::make_tuple(std::move(it.offsets).as_bytes(), std::move(it.text).as_bytes()));
-  const auto shapes = std::move(records).as_bytes();
-  return nb::make_tuple(splitter.consumed(), splitter.lines(), shapes, buffers);
+    buffers.append(nb::make_tuple(it.offsets.as_array(), it.text.as_array()));
+  const auto about = nb::make_tuple(lines.as_array(), widths.as_array(), filled_widths.as_array(),
+                                    marked.as_array());
+  return nb::make_tuple(splitter.consumed(), first_line + splitter.lines(), about, buffers);
 }
 
 nb::tuple extent_of(const nb::bytes& payload, bool is_msgpack, size_t deepest) {

@@ -52,10 +52,10 @@ class Splitter {
   }
 
   // Writes a cell's text without its escapes, and returns where that ends.
-  char* copy(const Cell& cell, char* to) const {
+  uint8_t* copy(const Cell& cell, uint8_t* to) const {
     const char *from = cell.text.data(), *end = from + cell.text.size();
     if (!cell.escape && cell.text.size() <= kSlack && from + kSlack <= text_.data() + text_.size())
-      return static_cast<char*>(std::memcpy(to, from, kSlack)) + cell.text.size();
+      return static_cast<uint8_t*>(std::memcpy(to, from, kSlack)) + cell.text.size();
     for (; from < end; *to++ = *from++)
       from += cell.escape && *from == cell.escape && from + 1 < end && from[1] == quote_;
     return to;
@@ -84,20 +84,19 @@ class Splitter {
   // Takes usual cells, with no quote or blank around them, in fewer steps. True if that was all of
   // the record.
   bool plain(size_t& at, std::vector<Cell>& cells) const {
-    const char separator = separator_[0], *last = text_.data() + text_.size();
-    for (const char *start = text_.data() + at, *end = start;; start = ++end) {
-      at = start - text_.data();
-      for (uint64_t stops = 0; !stops; end += stops ? __builtin_ctzll(stops) / 8 : 8) {
-        if (last - end <= 8) return false;
-        const uint64_t word = word_at(end);
-        stops = matches(word, separator) | matches(word, '\n') | matches(word, '\r');
+    const char separator = separator_[0], *start = text_.data() + at;
+    const char* last = text_.data() + text_.size();
+    for (const char* window = start; last - window > kWindow; window += kWindow) {
+      for (uint32_t stops = stops_at(window, separator); stops; stops &= stops - 1) {
+        const char* end = window + __builtin_ctz(stops);
+        if (end == start || odd_[uint8_t(*start)] || odd_[uint8_t(end[-1])]) return false;
+        cells.emplace_back().text = {start, size_t(end - start)};
+        start = end + 1 + (*end == '\r' && end[1] == '\n');
+        at = start - text_.data();
+        if (*end != separator) return true;
       }
-      if (end == start || odd_[uint8_t(*start)] || odd_[uint8_t(end[-1])]) return false;
-      cells.emplace_back().text = {start, size_t(end - start)};
-      if (*end == separator) continue;
-      at = end - text_.data() + 1 + (*end == '\r' && end[1] == '\n');
-      return true;
     }
+    return false;
   }
 
   void bare(size_t& at, Cell& cell) const {

@@ -1,4 +1,4 @@
-// Text taken eight bytes at a time. Cells are short and of every length, so a loop over their
+// Text taken many bytes at a time. Cells are short and of every length, so a loop over their
 // bytes would spend its time on mispredicted branches.
 #pragma once
 
@@ -17,10 +17,22 @@ inline uint64_t word_at(const char* text) {
   return word;
 }
 
-// Its lowest set bit is in the first byte that is `c`. Zero if none is.
-inline uint64_t matches(uint64_t word, char c) {
-  word ^= each_byte(c);
-  return (word - each_byte(1)) & ~word & each_byte(0x80);
+constexpr int kWindow = 32;
+
+// A bit for each of the next kWindow bytes that is the separator or ends a line.
+inline uint32_t stops_at(const char* text, char separator) {
+  using Bytes = char __attribute__((vector_size(16)));
+  using Words = uint64_t __attribute__((vector_size(16)));
+  constexpr uint64_t kOwnBit = 0x8040201008040201;
+  uint32_t stops = 0;
+  for (int at = 0; at < kWindow; at += sizeof(Bytes)) {
+    Bytes bytes;
+    std::memcpy(&bytes, text + at, sizeof bytes);
+    const Words bits = Words((bytes == separator) | (bytes == '\n') | (bytes == '\r')) & kOwnBit;
+    // Multiplying sums a word's bytes into its top one.
+    stops |= (bits[0] * each_byte(1) >> 56 | bits[1] * each_byte(1) >> 56 << 8) << at;
+  }
+  return stops;
 }
 
 // The number that the word's first one to eight bytes spell, or -1 if they are not all digits.
