@@ -19,7 +19,7 @@ from tests.benchmarks.datasets import ITEMS, THREADS, in_turns
 from tests.benchmarks.kafka import intake_rate, running
 from tests.support.processes import Server
 
-RATE, CLIENTS, USERS = 200, 4, 1000
+RATE, CLIENTS, USERS = 200, 20, 1000
 
 
 def run(data):

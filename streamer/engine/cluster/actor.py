@@ -71,7 +71,7 @@ class Actor:
 
     def _shelved(self, parcel: Parcel) -> Layer:
         key, layer, hidden = parcel
-        # Copies, or the originals would stay pinned in Ray's object store.
+        # Copies, or the originals would keep their whole message in memory.
         if layer:
             self._shelf[key] = Layer(
                 layer.ratings.copy(), layer.offsets.copy(), layer.hidden.copy()

@@ -19,6 +19,11 @@ from streamer.engine.rows import Shape
 from streamer.settings import Settings
 from streamer.version import version
 
+# A segment has one reader, so it goes within its call and not through Ray's object store.
+_DIRECT = dict.fromkeys(
+    ("RAY_max_direct_call_object_size", "RAY_task_rpc_inlined_bytes_limit"), str(64 << 20)
+)
+
 
 def main() -> None:
     # On a number of its own, which no process that Ray starts inherits.
@@ -62,6 +67,8 @@ def _drive(
     # The daemon can replay by itself, so a head that is gone need not be waited for long.
     os.environ.setdefault("RAY_gcs_rpc_server_reconnect_timeout_s", "10")
 
+    os.environ.update(_DIRECT)
+
     import ray
 
     ray.init(settings.ray, log_to_driver=False, **local)
@@ -69,7 +76,11 @@ def _drive(
     gpus = int(settings.engine == "cuda" or (settings.engine == "auto" and has_gpus))
     own = replace(settings, engine=settings.engine if gpus else "cpu", threads=settings.ray_threads)
     kind = ray.remote(
-        num_cpus=own.threads, num_gpus=gpus, scheduling_strategy="SPREAD", enable_task_events=False
+        num_cpus=own.threads,
+        num_gpus=gpus,
+        scheduling_strategy="SPREAD",
+        enable_task_events=False,
+        runtime_env={"env_vars": _DIRECT},
     )(Actor)
 
     actors: dict[int, Any] = {}
