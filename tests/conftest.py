@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,13 +20,16 @@ settings.load_profile("seeded")
 
 for name in [name for name in os.environ if name.startswith("STREAMER_")]:
     del os.environ[name]
-# Or each of the many processes that tests start would compile the whole package again.
-os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
-@pytest.fixture(autouse=True)
-def _commands_use_the_cpu_unless_told(monkeypatch):
-    monkeypatch.setenv("STREAMER_ENGINE", "cpu")
+@pytest.fixture(autouse=True, scope="session")
+def _environment_of_commands():
+    tests = Path(__file__).parent
+    os.environ["STREAMER_ENGINE"] = "cpu"
+    os.environ["PYTHONPATH"] = f"{tests.parent}:{tests / 'support/without_pandas'}"
+    # These would slow the start of each of very many processes.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 @pytest.fixture

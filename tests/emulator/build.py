@@ -9,16 +9,8 @@ from pathlib import Path
 
 _NATIVE = Path(__file__).parent / "native"
 _COMMAND = (
-    *(
-        "g++",
-        "-std=c++17",
-        "-O2",
-        "-shared",
-        "-fPIC",
-        "-pthread",
-        "-march=haswell",
-        "-mtune=generic",
-    ),
+    *("g++", "-std=c++17", "-O2", "-shared", "-fPIC", "-pthread"),
+    *("-march=haswell", "-mtune=generic"),
     # Wide loads of registers that were stored one by one would stall.
     "-fno-tree-vectorize",
     # Arithmetic is what the PTX says: integers wrap, and only an fma is fused.

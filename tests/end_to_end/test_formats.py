@@ -61,7 +61,8 @@ def test_the_producer_packs_ratings_and_keeps_deletes_in_their_place(broker):
     assert rows == [*(("1", str(item), 3) for item in range(1000)), *deletes]
 
 
-def test_a_producer_that_is_left_open_delivers_at_exit(broker):
+def test_a_producer_that_is_left_open_delivers_at_exit(broker, monkeypatch):
+    monkeypatch.delenv("PYTHONPATH")  # Arrow then imports pandas, which it cannot do at exit.
     broker.create(1)
     code = f"import streamer; streamer.Producer({broker.address!r}, {broker.topic!r}).rate(1, 2, 3)"
     subprocess.run([sys.executable, "-c", code], check=True)

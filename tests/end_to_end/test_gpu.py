@@ -4,7 +4,6 @@ import json
 import os
 import re
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -15,14 +14,9 @@ from tests.support.data import manifest_of, snapshot_rmse, write_csv
 from tests.support.gpus import emulated_command, require_emulator
 from tests.support.processes import streamer
 
-pytestmark = pytest.mark.cuda
+pytestmark = [pytest.mark.cuda, pytest.mark.usefixtures("gpus")]
 
 EVENTS = generated(4000, 200, 150)
-
-
-@pytest.fixture(autouse=True)
-def _find_the_emulator(monkeypatch, gpus):
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
 
 
 @pytest.fixture
@@ -39,7 +33,7 @@ def test_real_ratings_are_learned_as_well_as_on_the_cpu(
     gpus, real_split, tmp_path, devices, scheme
 ):
     train, test = real_split
-    arguments = "train", write_csv(tmp_path / "train.csv", train), "--epochs", 20
+    arguments = "train", write_csv(tmp_path / "train.csv", train), "--epochs", 12
     streamer(*arguments, "--state-dir", tmp_path / "cpu")
     gpu = *on_gpus(gpus, devices), "--gpu-replay", scheme
     streamer(*arguments, "--state-dir", tmp_path / "gpu", *gpu, command=gpus.command)

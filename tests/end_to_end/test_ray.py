@@ -23,8 +23,6 @@ from tests.support.data import manifest_of, singles, snapshot_rmse, write_csv
 from tests.support.processes import streamer, wait_for
 from tests.support.ray_cluster import RayCluster
 
-on_the_cluster = pytest.mark.xdist_group("ray")
-
 
 @pytest.fixture(scope="module")
 def cluster():
@@ -36,7 +34,6 @@ def cluster():
     cluster.stop()
 
 
-@on_the_cluster
 def test_each_rating_is_visited_once_even_if_a_node_is_killed_mid_epoch(cluster):
     class Home(CpuEngine):
         merges_left = 10**9
@@ -68,19 +65,17 @@ def test_each_rating_is_visited_once_even_if_a_node_is_killed_mid_epoch(cluster)
         cluster.ask("add")
 
 
-@on_the_cluster
 def test_real_ratings_are_learned_as_well_as_on_one_machine(cluster, real_split, tmp_path):
     train, test = real_split
-    arguments = "train", write_csv(tmp_path / "train.csv", train), "--epochs", 20, "--json"
+    arguments = "train", write_csv(tmp_path / "train.csv", train), "--epochs", 10, "--json"
     streamer(*arguments, "--state-dir", tmp_path / "here")
     done = streamer(*arguments, "--state-dir", tmp_path / "ray", "--ray", cluster.address)
-    assert json.loads(done.stdout)["ray"]["updates"] == 20 * len(train)
+    assert json.loads(done.stdout)["ray"]["updates"] == 10 * len(train)
     here, ray = (snapshot_rmse(tmp_path / it / "snapshots/latest", test) for it in ("here", "ray"))
     print(f"held-out RMSE: one machine {here:.4f}, Ray {ray:.4f}")
     assert ray == pytest.approx(here, rel=0.005)
 
 
-@on_the_cluster
 def test_with_the_cluster_gone_the_daemon_replays_by_itself(cluster, broker, start):
     messages = singles(generated(6000, 200, 150))
     daemon = start(

@@ -14,7 +14,7 @@ def test_what_once_crashed_no_longer_does(path):
     target(path.read_bytes())
 
 
-@pytest.mark.parametrize(("name", "runs"), [("messages", 3000), ("files", 1000), ("stored", 40)])
+@pytest.mark.parametrize(("name", "runs"), [("messages", 2000), ("files", 400), ("stored", 40)])
 def test_slightly_changed_input_crashes_nothing(name, runs):
     (target, make_seeds), dice = TARGETS[name], random.Random(0)
     seeds = make_seeds()

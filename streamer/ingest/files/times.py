@@ -87,7 +87,7 @@ def _with_created(cells: "Cells") -> "Cells":
 
 def _kind_of_numbers(column: Any) -> str | None:
     """20240131 is a date, and not a second in 1970, unless its neighbours are mere counts."""
-    if pa.types.is_nested(column.type):
+    if pa.types.is_nested(column.type) or pa.types.is_temporal(column.type):
         return None
     sample = set(pc.unique(column)[:100].to_pylist()) - _NO_TIME_CELLS - {None, 0, b"0"}
     texts = [values.decoded(it) if isinstance(it, bytes) else str(it) for it in sample]

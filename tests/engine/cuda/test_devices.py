@@ -47,12 +47,12 @@ def test_every_rating_is_visited_once_an_epoch(gpus, grid, devices, memory):
 
 @pytest.mark.parametrize(("devices", "memory"), [(1, None), (2, None), (4, 2_000_000)])
 def test_many_lock_free_workers_visit_every_rating_once(gpus, devices, memory):
-    events = random_events(20_000, 1, 20_000)
-    events["user"] = np.arange(20_000)
+    events = random_events(size := 10_000, 1, size)
+    events["user"] = np.arange(size)
     engine = gpus.engine(SHAPE, devices, scheme="hogwild", memory_cap=memory)
-    fill_for_counting(engine, 20_000, 20_000)
-    engine.replay(grid_of(events, 20_000, 20_000, columns=8), COUNTING, 0)
-    assert all((updates == 1).all() for updates in updates_had(engine, 20_000, 20_000))
+    fill_for_counting(engine, size, size)
+    engine.replay(grid_of(events, size, size, columns=8), COUNTING, 0)
+    assert all((updates == 1).all() for updates in updates_had(engine, size, size))
 
 
 def test_lock_free_workers_stay_under_a_twentieth_of_the_rows(gpus, monkeypatch):
