@@ -152,7 +152,7 @@ PAIRS = [("1", "2", 4.5, NO_TIME), ("3", "1", 2.0, NO_TIME)]
         '{"data": [{"uid": 3, "sku": 1, "stars": 2}], "page": 2}',
         '{"users": [{"uid": 1}], "train": [{"uid": 1, "sku": 2, "stars": 4.5}],\n'
         '"test": [{"uid": 3, "sku": 1, "stars": 2}], "note": "\\": [{"}',
-        "client_id,app_id,user,item,rating\nweb,shop,1,2,4.5\nweb,shop,3,1,2",
+        "member_id,show_id,user,item,rating\nweb,shop,1,2,4.5\nweb,shop,3,1,2",
         "account_id,business_id,reviewer,sku,score,stars\na,b,1,2,9,4.5\na,b,3,1,9,2",
         'user\titem\ttitle\trating\n1\t2\t"Big deal\t4.5\n3\t1\tTV 32"\t2\n',
         'user,item,rating,text\n1,2,4.5,"Good\nlight, cheap, strong, red"\n3,1,2,x',
