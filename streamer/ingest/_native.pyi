@@ -16,8 +16,8 @@ def extent(payload: bytes, is_msgpack: bool, deepest: int, /) -> tuple[int, int]
 # False, with `to` left half filled, unless every text is the usual spelling of an int64.
 def as_integers(offsets: Array, text: Array, to: Array, /) -> bool: ...
 
-# The bytes and lines that whole records took, what split.py calls a _RECORD for each, and the cells
-# at these places.
+# The bytes that whole records took, the next line's number, the first four fields of split.py's
+# Records, and the cells at these places.
 def split(
     text: bytes,
     first_line: int,

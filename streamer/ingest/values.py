@@ -26,6 +26,9 @@ NO_TIME = np.iinfo(np.int64).min
 LEAST_MILLISECONDS = 10**11
 """A smaller epoch time is in seconds."""
 
+WHOLE_WITH_POINT = r"(0|-?[1-9][0-9]{0,30})\.0+"
+"""In delimited text, an id such as 196.0 is the whole number."""
+
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 # One mark alone, as in 1,234, is a decimal mark: ratings are small.
 _GROUPED = re.compile(

@@ -20,7 +20,7 @@ from streamer.ratings import Array
 
 log = logging.getLogger(__name__)
 
-_WRITTEN_AS_FLOAT = r"^(0|-?[1-9]\d{0,30})\.0+$|^\d([.,]\d+)?[eE]\+\d\d$"
+_WRITTEN_AS_FLOAT = rf"^{values.WHOLE_WITH_POINT}$|^\d([.,]\d+)?[eE]\+\d\d$"
 _ROUNDED_FROM = 10**11  # Spreadsheets write any smaller number in full.
 
 
@@ -105,10 +105,8 @@ class Converter:
         if pa.types.is_signed_integer(ids.type) and not ids.null_count:
             return ids.cast(pa.int64())
         if pa.types.is_floating(ids.type) or pa.types.is_decimal(ids.type):
-            numbers, given = (
-                ids.to_numpy(zero_copy_only=False),
-                ~np.asarray(ids.is_null(nan_is_null=True)),
-            )
+            numbers = ids.to_numpy(zero_copy_only=False)
+            given = ~np.asarray(ids.is_null(nan_is_null=True))
             ids = pa.array(map(id_text, numbers), pa.string())
             for row in np.flatnonzero(np.asarray(ids.is_null()) & given).tolist():
                 faults.setdefault(row, f"{name} {numbers[row]} is not an exact whole number")

@@ -46,7 +46,7 @@ def json_cells(text: Text, chosen: Mapping[str, str]) -> Iterator[Cells]:
         if times := _times_among(paths, chosen):
             wanted["ts"] = times
         faults = {at: row for at, (_, row) in enumerate(block) if isinstance(row, str)}
-        columns = {field: _column(field, rows, paths, faults) for field, paths in wanted.items()}
+        columns = {field: _column(field, rows, it, faults) for field, it in wanted.items()}
         reading = described(text.kind("JSON"), {field: it[0] for field, it in wanted.items()})
         lines = np.array([line for line, _ in block])
         yield Cells(text.name, reading, "line", lines, columns, faults)

@@ -118,9 +118,8 @@ def _zipped(source: Source) -> Iterator[Source]:
     with source.on_disk() as path, zipfile.ZipFile(path) as archive:
         if "[Content_Types].xml" in archive.namelist() or "mimetype" in archive.namelist():
             raise InputError(f"{source.name} is a workbook or a document. Save it as CSV.")
-        for name in parts(
-            source.name, (it.filename for it in archive.infolist() if not it.is_dir())
-        ):
+        names = (it.filename for it in archive.infolist() if not it.is_dir())
+        for name in parts(source.name, names):
             try:
                 member = archive.open(name)
             except RuntimeError as error:  # It is encrypted, or compressed in some rare way.

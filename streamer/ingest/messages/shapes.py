@@ -17,7 +17,7 @@ from streamer.ingest.dates import COMPACT, parse_date
 from streamer.ingest.messages import debezium
 from streamer.ingest.messages.faults import RejectedError
 from streamer.ingest.messages.payloads import parse
-from streamer.ingest.values import parse_number
+from streamer.ingest.values import WHOLE_WITH_POINT, parse_number
 
 if TYPE_CHECKING:
     from streamer.ingest.messages.registry import Registry
@@ -144,8 +144,7 @@ class Shapes:
 
 
 def _id(cell: str) -> str:
-    """In a line of text, 196.0 is 196."""
-    whole = re.fullmatch(r"(0|-?[1-9][0-9]{0,30})\.0+", cell)
+    whole = re.fullmatch(WHOLE_WITH_POINT, cell)
     return whole[1] if whole else cell
 
 
